@@ -1,0 +1,44 @@
+"""Stiffness matrices as a linear map of the coefficient's values at the quadrature points."""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Float
+
+from ._space import Space
+
+
+class Assembly:
+    """The upper triangle of the matrix of ∫ a ∇φ·∇ψ between the ``free`` nodes, for any a."""
+
+    def __init__(self, space: Space, free: Bool[np.ndarray, " size"]) -> None:
+        self.size = int(free.sum())
+        first, second = np.triu_indices(space._dofs.shape[1])
+        table, geometry = space._reference.gradients, space._geometry
+        products = np.einsum(
+            "q,aqp,bqp->abqp", space._reference.weights, table[..., first], table[..., second]
+        )
+        metric = geometry.inverses @ geometry.inverses.transpose(0, 2, 1)
+        metric *= geometry.determinants[:, None, None]
+        self._local = np.tensordot(metric, products, axes=2).transpose(0, 2, 1)
+
+        numbers = np.where(free, np.cumsum(free) - 1, -1)[space._dofs]
+        rows = np.minimum(numbers[:, first], numbers[:, second]).ravel()
+        columns = np.maximum(numbers[:, first], numbers[:, second]).ravel()
+        kept = np.flatnonzero(rows >= 0)
+        keys, slots = np.unique(columns[kept] * self.size + rows[kept], return_inverse=True)
+        self._sum = sp.csr_array((np.ones(len(kept)), (slots, kept)), (len(keys), len(rows)))
+        self._rows = (keys % max(self.size, 1)).astype(np.int32)
+        self._starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size).astype(np.int32)
+
+    def entries(self, coefficients: Float[np.ndarray, "m q n"]) -> Float[np.ndarray, "n entries"]:
+        """The stored entries for n coefficients at once."""
+        local = self._local @ coefficients
+        return np.ascontiguousarray((self._sum @ local.reshape(-1, local.shape[2])).T)
+
+    def upper(self, entries: Float[np.ndarray, " entries"]) -> sp.csc_matrix:
+        return sp.csc_matrix((entries, self._rows, self._starts), (self.size, self.size))
+
+    def matrix(self, coefficient: Float[np.ndarray, "m q"]) -> sp.csr_array:
+        """The whole symmetric matrix for one coefficient."""
+        upper = self.upper(self.entries(coefficient[:, :, None])[0])
+        return sp.csr_array(upper + sp.triu(upper, 1).T)

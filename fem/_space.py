@@ -1,0 +1,127 @@
+"""Lagrange finite element spaces."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from ._geometry import Geometry
+from ._mesh import Mesh
+from ._reference import ELEMENTS, Reference, reference, shape_functions
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Continuous piecewise polynomials of degree 1 to 4 on a mesh.
+
+    A function in the space is the vector of its values at ``nodes``, numbered as in ``basis``.
+    """
+
+    mesh: Mesh
+    degree: int
+
+    def __post_init__(self) -> None:
+        if self.degree not in ELEMENTS:
+            raise ValueError(f"degree must be one of {list(ELEMENTS)}, got {self.degree!r}.")
+
+    @property
+    def size(self) -> int:
+        """The number of nodes, those on the boundary included."""
+        return int(self._dofs.max()) + 1
+
+    @cached_property
+    def nodes(self) -> Float[np.ndarray, "size 2"]:
+        """The coordinates of the nodes. The mesh's own points come first."""
+        nodes = np.empty((self.size, 2))
+        nodes[self._dofs] = self._geometry.map(self._reference.nodes).transpose(1, 2, 0)
+        nodes[: len(self.mesh.points)] = self.mesh.points
+        return nodes
+
+    @cached_property
+    def basis(self) -> skfem.Basis:
+        """The space in scikit-fem, with the quadrature rule that the built-in solver uses."""
+        rule = (self._reference.points.T, self._reference.weights)
+        return skfem.Basis(self.mesh.to_skfem(), ELEMENTS[self.degree](), quadrature=rule)
+
+    def probes(self, points: ArrayLike) -> sp.csr_array:
+        """The sparse (n, size) matrix that evaluates a function at ``points`` of shape (n, 2).
+
+        At the nodes of a refined space it is the exact transfer to that space.
+
+        Raises:
+            ValueError: for a wrong shape, or a point outside the mesh.
+        """
+        x = np.asarray(points, dtype=float)
+        if x.ndim != 2 or x.shape[1] != 2 or not np.isfinite(x).all():
+            raise ValueError(f"points must be finite and have shape (n, 2), got shape {x.shape}.")
+        return self._probes(x, self._geometry.locate(x))
+
+    def _probes(
+        self, x: Float[np.ndarray, "n 2"], triangles: Int[np.ndarray, " n"]
+    ) -> sp.csr_array:
+        values, _ = shape_functions(self.degree, self._geometry.pull_back(triangles, x))
+        starts = np.arange(len(x) + 1) * values.shape[1]
+        return sp.csr_array(
+            (values.ravel(), self._dofs[triangles].ravel(), starts), (len(x), self.size)
+        )
+
+    def _refined_uniformly(self) -> tuple["Space", sp.csr_array]:
+        """The space with every triangle split into four, and the exact transfer to it."""
+        mesh, parents = self.mesh._bisect(np.arange(len(self._dofs)), all_edges=True)
+        fine = Space(mesh, self.degree)
+        holders = np.empty(fine.size, dtype=int)
+        holders[fine._dofs] = parents[:, None]
+        return fine, self._probes(fine.nodes, holders)
+
+    @property
+    def _reference(self) -> Reference:
+        return reference(self.degree)
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return Geometry.of(self.mesh)
+
+    @cached_property
+    def _dofs(self) -> Int[np.ndarray, "m local"]:
+        dofs = skfem.assembly.Dofs(self.mesh.to_skfem(), ELEMENTS[self.degree]())
+        return np.ascontiguousarray(dofs.element_dofs.T, dtype=np.int64)
+
+    @cached_property
+    def _points(self) -> Float[np.ndarray, "2 m q"]:
+        """The quadrature points."""
+        return self._geometry.map(self._reference.points)
+
+    @cached_property
+    def _weights(self) -> Float[np.ndarray, "m q"]:
+        """The quadrature weights."""
+        return self._geometry.determinants[:, None] * self._reference.weights
+
+    @cached_property
+    def _scatter(self) -> sp.csr_array:
+        """Sums local entries, numbered triangle by triangle, into nodal ones."""
+        count = self._dofs.size
+        return sp.csr_array((np.ones(count), (self._dofs.ravel(), np.arange(count))))
+
+    def _load(self, density: Float[np.ndarray, "m q"] | float) -> Float[np.ndarray, " size"]:
+        """The integral of ``density`` against each basis function."""
+        return self._scatter @ ((density * self._weights) @ self._reference.values).ravel()
+
+    def _gradients(self, values: Float[np.ndarray, "size k"]) -> Float[np.ndarray, "m 2 q k"]:
+        """The gradients of k functions at the quadrature points."""
+        table = self._reference.gradients
+        local = table.reshape(-1, table.shape[2]) @ values[self._dofs]
+        physical = self._geometry.inverses.transpose(0, 2, 1) @ local.reshape(len(local), 2, -1)
+        return physical.reshape(len(local), 2, table.shape[1], values.shape[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"mesh": self.mesh, "degree": self.degree}
+
+    def __repr__(self) -> str:
+        return (
+            f"Space(degree {self.degree}, {self.size} nodes, {len(self.mesh.triangles)} triangles)"
+        )
