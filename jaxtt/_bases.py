@@ -1,0 +1,208 @@
+"""Orthonormal polynomials of one random variable."""
+
+import operator
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ._arrays import Array, as_floats, namespace, wrap
+
+_GRID = 4096  # cells of the tabulated distribution functions that Christoffel draws invert
+
+
+class Basis(ABC):
+    """Polynomials P_0 = 1, P_1, ... that are orthonormal under a symmetric probability law.
+
+    With ξ = (y − centre) / width they obey ξ P_k = b_k+1 P_k+1 + b_k P_k−1. A ``size`` is a number
+    of polynomials, one more than the highest degree. Tables are NumPy arrays in float64.
+    """
+
+    @property
+    @abstractmethod
+    def _centre(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def _width(self) -> float: ...
+
+    @abstractmethod
+    def _recurrence(self, size: int) -> Float[np.ndarray, " size"]:
+        """b_1, ..., b_size."""
+
+    @abstractmethod
+    def _standard_rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss points in ξ, and weights up to a factor."""
+
+    @abstractmethod
+    def _log_triple(self, i: np.ndarray, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """The logarithm of E[P_i P_j P_k], where that is not zero."""
+
+    @abstractmethod
+    def _standard_grid(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points in ξ that resolve P_degree², and the law's mass near each, up to a factor."""
+
+    @abstractmethod
+    def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
+        """Independent draws from the law."""
+
+    def __call__(self, y: ArrayLike, size: int) -> Float[jax.Array, "*y size"]:
+        """The first ``size`` polynomials at ``y``, along a new last axis."""
+        return wrap(self._values(as_floats([y], "y")[0], _checked(size)))
+
+    def _values(self, y: Array, size: int) -> Float[Array, "*y size"]:
+        xp = namespace(y)
+        standard = (y - self._centre) / self._width
+        steps = [0.0, *self._recurrence(size).tolist()]
+        values: list[Any] = [0.0, xp.ones_like(standard)]
+        for k in range(size - 1):
+            values.append((standard * values[-1] - steps[k] * values[-2]) / steps[k + 1])
+        return xp.stack(values[1:], axis=-1)
+
+    def quadrature(
+        self, size: int
+    ) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, " size"]]:
+        """Gauss points and weights for the law, exact up to degree 2·size − 1."""
+        points, weights = _standard_rule(self, _checked(size))
+        return self._centre + self._width * points, weights / weights.sum()
+
+    def triple_products(
+        self, first: int, second: int, third: int
+    ) -> Float[np.ndarray, "first second third"]:
+        """E[P_i P_j P_k] for the given sizes, through logarithms, so that nothing overflows."""
+        i, j, k = np.indices([_checked(size) for size in (first, second, third)])
+        present = ((i + j + k) % 2 == 0) & (2 * np.maximum(np.maximum(i, j), k) <= i + j + k)
+        products = np.zeros(i.shape)
+        products[present] = np.exp(self._log_triple(i[present], j[present], k[present]))
+        return products
+
+    def change_to(self, other: "Basis", size: int) -> Float[np.ndarray, "size size"]:
+        """The upper triangular matrix from coefficients in this basis to those in ``other``."""
+        if other == self:
+            return np.eye(_checked(size))
+        beside = other._width * other._recurrence(_checked(size) - 1)
+        times_y = np.diag(beside, 1) + np.diag(beside, -1) + other._centre * np.eye(size)
+        times_standard = (times_y - self._centre * np.eye(size)) / self._width
+        steps = [0.0, *self._recurrence(size)]
+        columns = [np.zeros(size), np.eye(size)[0]]
+        for k in range(size - 1):
+            columns.append((times_standard @ columns[-1] - steps[k] * columns[-2]) / steps[k + 1])
+        return np.column_stack(columns[1:])
+
+    def _quantiles(self, degree: int, levels: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Quantiles of the law times P_degree²."""
+        return np.interp(levels, *_distribution(self, degree))
+
+
+@dataclass(frozen=True)
+class Legendre(Basis):
+    """Orthonormal polynomials of the uniform law on [lower, upper]."""
+
+    lower: float = -1.0
+    upper: float = 1.0
+
+    def __post_init__(self) -> None:
+        _store_floats(self, "lower", "upper")
+        if not -np.inf < self.lower < self.upper < np.inf:
+            raise ValueError(f"Legendre needs finite bounds with lower < upper, got {self}.")
+
+    @property
+    def _centre(self) -> float:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def _width(self) -> float:
+        return (self.upper - self.lower) / 2
+
+    def _recurrence(self, size: int) -> Float[np.ndarray, " size"]:
+        k = np.arange(1, size + 1)
+        return k / np.sqrt(4 * k**2 - 1)
+
+    def _standard_rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        return special.roots_legendre(size)
+
+    def _log_triple(self, i: np.ndarray, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+        def log_central_binomial(n: np.ndarray) -> np.ndarray:
+            return special.gammaln(2 * n + 1) - 2 * special.gammaln(n + 1)
+
+        half = (i + j + k) // 2
+        each = sum(np.log(2 * n + 1) / 2 + log_central_binomial(half - n) for n in (i, j, k))
+        return each - log_central_binomial(half) - np.log(2 * half + 1)
+
+    def _standard_grid(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        angles = np.linspace(0, np.pi, _GRID + 1)
+        return -np.cos(angles), np.sin(angles)
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
+        return rng.uniform(self.lower, self.upper, count)
+
+
+@dataclass(frozen=True)
+class Hermite(Basis):
+    """Orthonormal polynomials of the normal law with this mean and standard deviation ``scale``."""
+
+    mean: float = 0.0
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        _store_floats(self, "mean", "scale")
+        if not (np.isfinite(self.mean) and 0 < self.scale < np.inf):
+            raise ValueError(f"Hermite needs a finite mean and a positive scale, got {self}.")
+
+    @property
+    def _centre(self) -> float:
+        return self.mean
+
+    @property
+    def _width(self) -> float:
+        return self.scale
+
+    def _recurrence(self, size: int) -> Float[np.ndarray, " size"]:
+        return np.sqrt(np.arange(1, size + 1))
+
+    def _standard_rule(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        return special.roots_hermitenorm(size)
+
+    def _log_triple(self, i: np.ndarray, j: np.ndarray, k: np.ndarray) -> np.ndarray:
+        half = (i + j + k) // 2
+        return sum(special.gammaln(n + 1) / 2 - special.gammaln(half - n + 1) for n in (i, j, k))
+
+    def _standard_grid(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        points = np.linspace(-1, 1, _GRID + 1) * (2 * np.sqrt(degree) + 7)
+        return points, np.exp(-(points**2) / 2)
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
+        return rng.normal(self.mean, self.scale, count)
+
+
+def _store_floats(basis: Basis, *names: str) -> None:
+    """Python floats hash, and do not widen float32 arrays."""
+    for name in names:
+        object.__setattr__(basis, name, float(getattr(basis, name)))
+
+
+def _checked(size: int) -> int:
+    if operator.index(size) < 1:
+        raise ValueError(f"The number of polynomials must be at least 1, got {size}.")
+    return size
+
+
+@lru_cache(maxsize=1024)
+def _standard_rule(basis: Basis, size: int) -> tuple[np.ndarray, np.ndarray]:
+    return basis._standard_rule(size)
+
+
+@lru_cache(maxsize=512)
+def _distribution(basis: Basis, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distribution function of the law times P_degree², and the points where it is taken."""
+    standard, masses = basis._standard_grid(degree)
+    points = basis._centre + basis._width * standard
+    masses = masses * basis._values(points, degree + 1)[:, -1] ** 2
+    cumulative = np.append(0.0, np.cumsum(masses[1:] + masses[:-1]))
+    return cumulative / cumulative[-1], points

@@ -1,0 +1,157 @@
+"""Matrix factorisations whose derivatives survive rank deficiency, and exact rescaling."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ._arrays import Array, is_traced, namespace
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """``a @ b``, never in the reduced precision that GPUs default to for float32."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return jnp.matmul(a, b, precision="highest")
+
+
+def apply_left(matrix: Float[Array, "a r"], core: Float[Array, "r n s"]) -> Float[Array, "a n s"]:
+    return matmul(matrix, core.reshape(len(core), -1)).reshape(len(matrix), *core.shape[1:])
+
+
+def apply_right(core: Float[Array, "r n s"], matrix: Float[Array, "s b"]) -> Float[Array, "r n b"]:
+    return matmul(core.reshape(-1, len(matrix)), matrix).reshape(*core.shape[:2], matrix.shape[1])
+
+
+def apply_middle(matrix: Float[Array, "m n"], core: Float[Array, "r n s"]) -> Float[Array, "r m s"]:
+    return matmul(matrix, core)
+
+
+def normalise(array: Array) -> tuple[Array, Int[Array, ""]]:
+    """Split off a power of two, without rounding, so that the largest entry is near 1."""
+    if isinstance(array, np.ndarray):
+        exponent = np.frexp(max(array.max(), -array.min()))[1]
+    else:
+        exponent = jnp.frexp(jnp.abs(jax.lax.stop_gradient(array)).max())[1]
+    return times_power_of_two(array, -exponent), exponent
+
+
+def times_power_of_two(array: Array, exponent: Any) -> Array:
+    """``array * 2**exponent``, also where ``2**exponent`` alone would overflow."""
+    xp = namespace((array, exponent))
+    limit = xp.finfo(array.dtype).maxexp - 2
+    if xp is np and abs(exponent) < limit:
+        return array * array.dtype.type(2.0 ** int(exponent))
+    # jnp.ldexp has a wrong derivative at zero, so it only makes the factors.
+    for _ in range(3):
+        part = xp.clip(exponent, -limit, limit)
+        array, exponent = array * xp.ldexp(xp.ones((), array.dtype), part), exponent - part
+    return array
+
+
+def spread(cores: Sequence[Array], exponent: Any) -> list[Array]:
+    """Multiply a train by ``2**exponent`` in equal shares, so that no partial product overflows."""
+    count = len(cores)
+    return [
+        times_power_of_two(core, exponent * (k + 1) // count - exponent * k // count)
+        for k, core in enumerate(cores)
+    ]
+
+
+def svd(matrix: Float[Array, "m n"]) -> tuple[Array, Array, Array]:
+    """The thin SVD. A traced matrix with NaN or infinity gives NaN, where LAPACK might hang."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.svd(matrix, full_matrices=False)
+    finite = jnp.isfinite(matrix).all()
+    u, s, vt = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    return jnp.where(finite, u, jnp.nan), s, vt
+
+
+def qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m k"], Float[Array, "k n"]]:
+    """The thin QR factorisation. Its derivative covers wide and rank-deficient matrices."""
+    return np.linalg.qr(matrix) if isinstance(matrix, np.ndarray) else _qr(matrix)
+
+
+@jax.custom_jvp
+def _qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+@_qr.defjvp
+def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
+    (matrix,), (change,) = primals, tangents
+    q, r = _qr(matrix)
+    size = len(r)
+    # Columns are scaled first, so that only true dependence counts as rank deficiency.
+    lengths = jax.lax.stop_gradient(jnp.abs(r).max(axis=0))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    scaled, cutoff = r / lengths, max(matrix.shape) * jnp.finfo(r.dtype).eps
+    inside = matmul(q.T, change)
+    lower = jnp.tril(
+        matmul((inside / lengths)[:, :size], jnp.linalg.pinv(scaled[:, :size], rtol=cutoff)), -1
+    )
+    rotation = lower - lower.T  # keeps R triangular
+    outside = matmul((change - matmul(q, inside)) / lengths, jnp.linalg.pinv(scaled, rtol=cutoff))
+    return (q, r), (matmul(q, rotation) + outside, inside - matmul(rotation, r))
+
+
+def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "m k"]:
+    """F with F Fᵀ = M Mᵀ and at most m columns. The first derivative of F Fᵀ is exact at any rank."""
+    if matrix.shape[1] <= matrix.shape[0]:
+        return matrix
+    if is_traced(matrix):
+        return matmul(matrix, jnp.linalg.qr(jax.lax.stop_gradient(matrix).T)[0])
+    return namespace(matrix).linalg.qr(matrix.T, mode="r").T
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def leading_subspace(matrix: Float[Array, "m n"], rank: int) -> Float[Array, "m rank"]:
+    """Leading left singular vectors. Only their span is differentiated, so values may repeat."""
+    return svd(matrix)[0][:, :rank]
+
+
+@leading_subspace.defjvp
+def _leading_subspace_jvp(
+    rank: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Any, Any]:
+    (matrix,), (change,) = primals, tangents
+    u, s, vt = svd(matrix)
+    scale = jnp.where(s[0] > 0, s[0], 1)
+    s, change = s / scale, change / scale
+    noise = max(matrix.shape) * jnp.finfo(s.dtype).eps
+
+    def inverse(values: Array) -> Array:
+        return jnp.where(values > noise, 1 / jnp.where(values > noise, values, 1), 0)
+
+    moved = matmul(change, vt.T)
+    inside = matmul(u.T, moved)
+    kept, dropped = s[None, :rank], s[rank:, None]
+    # Where the cut falls between equal values there is no derivative, and the span is held.
+    turn = inside[rank:, :rank] * kept + inside[:rank, rank:].T * dropped
+    turn *= inverse(kept - dropped) * inverse(kept + dropped)
+    outside = (moved[:, :rank] - matmul(u, inside[:, :rank])) * inverse(kept)
+    return u[:, :rank], matmul(u[:, rank:], turn) + outside
+
+
+def first_order_only(message: str) -> Callable[[Any], Any]:
+    """An identity whose second derivative raises NotImplementedError with ``message``."""
+
+    @jax.custom_jvp
+    def differentiated(tree: Any) -> Any:
+        return tree
+
+    @differentiated.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(message)
+
+    @jax.custom_jvp
+    def identity(tree: Any) -> Any:
+        return tree
+
+    identity.defjvp(lambda primals, tangents: (differentiated(primals[0]), tangents[0]))
+    return identity

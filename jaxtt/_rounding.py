@@ -1,0 +1,141 @@
+"""Orthogonalisation and rounding, on lists of cores."""
+
+import operator
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ._arrays import Array, is_traced, require_concrete, require_finite, unwrap
+from ._linalg import (
+    apply_left,
+    apply_right,
+    first_order_only,
+    gram_factor,
+    leading_subspace,
+    matmul,
+    normalise,
+    qr,
+    spread,
+    svd,
+    times_power_of_two,
+)
+
+_NOISE = 8  # singular values below this many machine epsilons are rounding noise
+
+_once_differentiable = first_order_only(
+    "Rounding has a first derivative only. Take higher derivatives of the unrounded train."
+)
+
+
+class Truncation:
+    """Chooses the rank at one bond after another, within a relative error ``tol`` in all."""
+
+    def __init__(
+        self, tol: float | None, max_rank: int | None, bonds: int, dtype: np.dtype
+    ) -> None:
+        if tol is not None and not 0 <= tol < np.inf:
+            raise ValueError(f"tol must be a finite number that is not negative, got {tol}.")
+        if max_rank is not None and operator.index(max_rank) < 1:
+            raise ValueError(f"max_rank must be at least 1, got {max_rank}.")
+        epsilon = float(np.finfo(dtype).eps)
+        if tol is not None and 0 < tol < epsilon:
+            warnings.warn(
+                f"tol={tol:g} is below the precision of {dtype} ({epsilon:.1e}) and cannot be met. "
+                "Use a larger tol or a wider dtype.",
+                stacklevel=4,
+            )
+        self.max_rank = max_rank
+        self.is_fixed = tol is None and max_rank is not None
+        self._budget, self._bonds, self._noise = (tol or 0.0) ** 2, bonds, (_NOISE * epsilon) ** 2
+
+    def check_traceable(self, tree: object, name: str) -> None:
+        if not self.is_fixed:
+            require_concrete(tree, f"{name} by tolerance", f"{name}(max_rank=...) without tol")
+
+    def subspace(self, matrix: Float[Array, "m n"]) -> Float[Array, "m rank"]:
+        """An orthonormal basis of what is kept of the columns."""
+        if self.max_rank is not None and is_traced(matrix):
+            return leading_subspace(matrix, min(self.max_rank, *matrix.shape))
+        vectors, values, _ = svd(matrix)
+        rank = len(values) if self.is_fixed else self.rank(np.asarray(values, dtype=float))
+        return vectors[:, : min(rank, self.max_rank or rank)]
+
+    def rank(self, values: Float[np.ndarray, " k"]) -> int:
+        """How many of the next bond's singular values to keep."""
+        share, self._bonds = self._budget / self._bonds, self._bonds - 1
+        if values[0] == 0:
+            return 1
+        tails = np.append(np.cumsum((values[::-1] / values[0]) ** 2)[::-1], 0.0)
+        tails /= tails[0]
+        rank = max(1, int(np.argmax(tails <= max(share, self._noise * len(values)))))
+        self._budget = max(self._budget - tails[rank], 0.0)
+        return rank
+
+
+def right_factors(cores: Sequence[Array]) -> tuple[list[Array], Array]:
+    """For each bond a factor, up to scale, of the Gram matrix of all cores to its right.
+
+    The first factor times two to the returned exponent has the norm of the train.
+    """
+    xp, cores = unwrap(cores)
+    factors, exponent = [xp.ones((1, 1), cores[0].dtype)], 0
+    for core in reversed(cores):
+        core, own = normalise(core)
+        factor, grown = normalise(
+            gram_factor(apply_right(core, factors[-1]).reshape(len(core), -1))
+        )
+        factors.append(factor)
+        exponent = exponent + own + grown
+    return factors[::-1], xp.asarray(exponent)
+
+
+def round_cores(cores: Sequence[Array], tol: float | None, max_rank: int | None) -> list[Array]:
+    """Truncate from left to right. Each bond ends up in the basis of its singular vectors."""
+    truncation = Truncation(tol, max_rank, len(cores) - 1, cores[0].dtype)
+    truncation.check_traceable(cores, "round")
+    require_finite(cores, "the cores")
+    if truncation.is_fixed and all(len(core) <= (max_rank or 0) for core in cores):
+        return list(cores)
+    xp, cores = unwrap(_once_differentiable(cores) if is_traced(cores) else cores)
+
+    rounded, carried, exponent = [], xp.eye(len(cores[0]), dtype=cores[0].dtype), 0
+    for k, (core, factor) in enumerate(zip(cores, right_factors(cores)[0][1:], strict=True)):
+        core, own = normalise(core)
+        core, grown = normalise(apply_left(carried, core))
+        exponent = exponent + own + grown
+        if k < len(cores) - 1:
+            unfolding = core.reshape(-1, core.shape[2])
+            kept = truncation.subspace(matmul(unfolding, factor))
+            core, carried = kept.reshape(*core.shape[:2], -1), matmul(kept.T, unfolding)
+        rounded.append(core)
+    return spread(rounded, exponent)
+
+
+def reverse(cores: Sequence[Array]) -> list[Array]:
+    """The train with its modes in the opposite order."""
+    return [core.transpose(2, 1, 0) for core in reversed(cores)]
+
+
+def orthogonalise_cores(cores: Sequence[Array], centre: int) -> list[Array]:
+    """Orthonormal cores on both sides of ``centre``, which takes the norm."""
+    require_finite(cores, "the cores")
+    xp, cores = unwrap(cores)
+
+    def sweep(part: Sequence[Array], rank: int) -> tuple[list[Array], Array, Array]:
+        done, carried, exponent = [], xp.eye(rank, dtype=cores[0].dtype), 0
+        for core in part:
+            core, own = normalise(core)
+            core, grown = normalise(apply_left(carried, core))
+            basis, carried = qr(core.reshape(-1, core.shape[2]))
+            done.append(basis.reshape(*core.shape[:2], -1))
+            exponent = exponent + own + grown
+        return done, carried, xp.asarray(exponent)
+
+    left, from_left, left_exponent = sweep(cores[:centre], len(cores[0]))
+    right, from_right, right_exponent = sweep(reverse(cores[centre + 1 :]), cores[-1].shape[2])
+    middle, own = normalise(cores[centre])
+    middle = apply_right(apply_left(from_left, middle), from_right.T)
+    middle = times_power_of_two(middle, left_exponent + right_exponent + own)
+    return [*left, middle, *reverse(right)]

@@ -1,0 +1,135 @@
+"""Least squares on a sparse set of multi-indices, and samples that suit it."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import gammaln
+
+from ._arrays import bucket, pad_to
+from ._bases import Basis
+from ._rounding import Truncation
+
+_INTERACTION = 0.5  # mixed terms exceed the product of their factors by this power of a multinomial
+
+
+def largest_indices(
+    sizes: Sequence[Float[np.ndarray, " _"]], count: int
+) -> Int[np.ndarray, "m modes"]:
+    """About ``count`` multi-indices with the largest expected coefficients, the zero index first.
+
+    ``sizes[k][j]`` is the expected size of the term of degree j in variable k alone, relative to
+    the constant term. All these terms are in the set, even if they are more than ``count``.
+    """
+    count = max(count, 1 + sum(len(size) - 1 for size in sizes))
+    indices, scores = np.zeros((1, 0), dtype=int), np.zeros(1)
+    for size in sizes:
+        degrees = np.arange(len(size))
+        total = indices.sum(axis=1)[:, None]
+        mixing = gammaln(total + degrees + 1) - gammaln(total + 1) - gammaln(degrees + 1)
+        grown = scores[:, None] + np.log(np.maximum(size, 1e-300)) + _INTERACTION * mixing
+        single = (indices > 0).sum(axis=1)[:, None] + (degrees > 0) <= 1
+        best = np.sort(np.argsort(np.where(single, -np.inf, -grown).ravel(), kind="stable")[:count])
+        rows, degree = np.divmod(best, len(size))
+        indices, scores = np.column_stack([indices[rows], degree]), grown.ravel()[best]
+    return indices
+
+
+def design_matrix(
+    bases: Sequence[Basis], indices: Int[np.ndarray, "m modes"], y: Float[np.ndarray, "n modes"]
+) -> Float[np.ndarray, "n m"]:
+    """The product polynomials of ``indices`` at ``y``."""
+    matrix = np.ones((len(indices), len(y)), dtype=y.dtype)
+    for basis, degrees, column in zip(bases, indices.T, y.T, strict=True):
+        used = np.flatnonzero(degrees)
+        matrix[used] *= np.asarray(basis._values(column, degrees.max() + 1)).T[degrees[used]]
+    return matrix.T
+
+
+def christoffel_points(
+    bases: Sequence[Basis],
+    indices: Int[np.ndarray, "m modes"],
+    count: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "count modes"]:
+    """Draws from the density mean_ν P_ν², after Cohen and Migliorati.
+
+    The indices take turns, and each coordinate is stratified, which lowers the Gramian's variance.
+    """
+    chosen = indices[np.resize(rng.permutation(len(indices)), count)]
+    points = np.empty(chosen.shape)
+    for basis, degrees, column in zip(bases, chosen.T, points.T, strict=True):
+        for degree in np.unique(degrees):
+            rows = np.flatnonzero(degrees == degree)
+            levels = (rng.permutation(len(rows)) + rng.random(len(rows))) / len(rows)
+            column[rows] = basis._quantiles(int(degree), levels)
+    return points
+
+
+def christoffel_weights(design: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " n"]:
+    """The weights that make Christoffel draws estimate expectations under the bases' laws."""
+    return 1 / np.mean(design**2, axis=1)
+
+
+@jax.jit
+def gramian_spectrum(
+    rows: Float[jax.Array, "m n"], used: Float[jax.Array, " m"]
+) -> tuple[Float[jax.Array, " m"], Float[jax.Array, "m m"]]:
+    """Eigenvalues and vectors of rows @ rowsᵀ. Padding gets the mean eigenvalue, never the least."""
+    gramian = jnp.matmul(rows, rows.T, precision="highest")
+    gramian += jnp.diag((1 - used) * jnp.trace(gramian) / used.sum())
+    values, vectors = jnp.linalg.eigh(gramian, symmetrize_input=False)
+    return values, vectors
+
+
+class LeastSquares:
+    """Weighted least squares with one design matrix, and the check of its empirical Gramian."""
+
+    def __init__(self, design: Float[np.ndarray, "n m"], weights: Float[np.ndarray, " n"]) -> None:
+        count, size = design.shape
+        self._roots = np.sqrt(weights / count)
+        self._rows = design.T * self._roots
+        padded = bucket(size, 128)
+        shape = (padded, bucket(count, 4 * padded, fine_from=count))
+        values, vectors = gramian_spectrum(
+            pad_to(self._rows, shape), pad_to(np.ones(size, design.dtype), [padded])
+        )
+        self._values, self._vectors = np.asarray(values), np.asarray(vectors)[:size]
+        self.smallest_eigenvalue = float(self._values[0])
+
+    def solve(self, values: Float[np.ndarray, "n k"], floor: float) -> Float[np.ndarray, "m k"]:
+        """The coefficients. Directions with an eigenvalue below ``floor`` are damped."""
+        inverse = (self._vectors / np.maximum(self._values, floor)) @ self._vectors.T
+        projection = (inverse @ self._rows) * self._roots
+        # Row 0 is the constant. Taking it out first keeps the damping away from it.
+        mean = (self._roots**2 @ values) / (self._roots**2).sum()
+        coefficients = projection @ values - np.outer(projection.sum(axis=1), mean)
+        coefficients[0] += mean
+        return coefficients
+
+
+def to_cores(
+    indices: Int[np.ndarray, "m modes"],
+    coefficients: Float[np.ndarray, "m k"],
+    sizes: Sequence[int],
+    tol: float,
+) -> list[np.ndarray]:
+    """The train of a sparse expansion, with the k outputs as its first left rank.
+
+    This is a TT-SVD that keeps one column for each distinct tail of the indices.
+    """
+    truncation = Truncation(tol, None, len(sizes) - 1, coefficients.dtype)
+    cores, tails, carried = [], indices, coefficients.T
+    for size in sizes:
+        degrees = tails[:, 0]
+        tails, column = np.unique(tails[:, 1:], axis=0, return_inverse=True)
+        core = np.zeros((len(carried), size, len(tails)), dtype=carried.dtype)
+        core[:, degrees, column] = carried
+        if tails.shape[1]:
+            unfolding = core.reshape(-1, len(tails))
+            kept = np.asarray(truncation.subspace(unfolding))
+            core, carried = kept.reshape(len(core), size, -1), kept.T @ unfolding
+        cores.append(core)
+    return cores
