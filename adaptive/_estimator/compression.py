@@ -1,0 +1,64 @@
+"""Which pairs matter for a given surrogate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._space import Pairs, Space
+from .measures import zeta_law
+from .pairs import all_pairs, bond_ranks, padded_count
+from .parametric import at_points
+
+
+def importance(
+    space: Space, cores: Sequence[np.ndarray], spatial: Float[np.ndarray, "s r"]
+) -> list[Float[np.ndarray, "_ _"]]:
+    """At each bond, about the squared norm of each pair's share of the flux.
+
+    ``spatial`` holds the squared norms of the a_j ∇w_k. Inner products of different pairs are left
+    out, but not the growth of a product's norm in the tails of a normal law.
+    """
+    squares = []
+    for k, (field, core) in enumerate(zip(space.field_cores, cores, strict=True)):
+        law, mass = zeta_law(space.test_bases[k])
+        points, weights = law.quadrature(field.shape[1] + core.shape[1] - 1)
+        a, w = (
+            at_points(
+                np.asarray(space.bases[k]._values(points, part.shape[1])), part, k == len(cores) - 1
+            )
+            ** 2
+            for part in (field, core)
+        )
+        squares.append((mass * weights[:, None, None] * a, w))
+    lefts, rights = [spatial], [np.ones((1, 1))]
+    for a, w in squares[:-1]:
+        lefts.append((a.transpose(0, 2, 1) @ lefts[-1] @ w).sum(axis=0))
+    for a, w in reversed(squares):
+        rights.append((a @ rights[-1] @ w.transpose(0, 2, 1)).sum(axis=0))
+    return [left * right for left, right in zip(lefts, reversed(rights), strict=False)]
+
+
+def select(
+    space: Space, cores: Sequence[np.ndarray], shares: Sequence[np.ndarray], rtol: float
+) -> Pairs:
+    """Drop pairs of relative norm ``rtol`` in all at each bond, but fill the kernels' padding with pairs."""
+    ranks, kept = bond_ranks(space.field_cores, cores), []
+    for bond, share in zip(ranks, shares, strict=True):
+        pairs = all_pairs(*bond)
+        sizes = share[tuple(pairs)]
+        sizes[0] = np.inf
+        order = np.argsort(-sizes, kind="stable")
+        needed = int((np.cumsum(sizes[order][::-1]) > rtol**2 * share.sum()).sum())
+        kept.append(pairs[:, order[: padded_count(needed)]])
+    return Pairs(ranks, tuple(kept))
+
+
+def dropped(pairs: Pairs, shares: Sequence[np.ndarray]) -> float:
+    """The largest norm, over the bonds, of what ``pairs`` leaves out."""
+    rests = []
+    for kept, share in zip(pairs.kept, shares, strict=True):
+        rest = share.copy()
+        rest[tuple(kept)] = 0
+        rests.append(rest.sum())
+    return float(np.sqrt(max(rests)))

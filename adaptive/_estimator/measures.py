@@ -1,0 +1,68 @@
+"""The estimator's norms in one parameter, as small matrices."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtt import Hermite
+from jaxtt._arrays import bucket, pad_to
+from jaxtt._bases import Basis
+
+UNUSED, INSIDE, BEYOND, BAND = range(4)
+
+
+def zeta_law(test_basis: Basis) -> tuple[Basis, float]:
+    """The measure ζ² dπ₀, as the basis of its normalised law and its mass."""
+    if not isinstance(test_basis, Hermite):
+        return test_basis, 1.0
+    scale, rest = test_basis.scale, np.sqrt(2 - test_basis.scale**2)
+    return Hermite(scale=scale / rest), 1 / (scale * rest)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Takes a product of two polynomials to its coefficients in a ζ²-orthonormal basis.
+
+    The product is formed at Gauss points, where the triple products are diagonal. Each row of
+    ``maps`` then gives one coefficient. Its kind says what the three maps mean:
+
+    - INSIDE, a degree of the surrogate: of the part in Λ, of the part outside Λ (the ζ weight
+      couples them), and of the part in Λ under the base change of η_alg.
+    - BEYOND, a higher degree: map 1 is of the part outside Λ.
+    - BAND: map 1 is of the part within the look-ahead.
+    """
+
+    field_values: Float[np.ndarray, "points field_size"]
+    solution_values: Float[np.ndarray, "points size"]
+    maps: Float[np.ndarray, "3 points points"]
+    kinds: Int[np.ndarray, " points"]
+
+
+@lru_cache(maxsize=1024)
+def rule(
+    basis: Basis, test_basis: Basis, law: Basis, size: int, field_size: int, lookahead: int
+) -> Rule:
+    """The rule for a surrogate and a field of these sizes in ``basis``, padded with zeros."""
+    count = size + field_size - 1
+    points, weights = test_basis.quadrature(count)
+    roots = np.sqrt(weights)[:, None]
+    coefficients = (roots * np.asarray(test_basis._values(points, count))).T
+    weighted, mass = zeta_law(test_basis)
+    whiten = np.sqrt(mass) * test_basis.change_to(weighted, count)
+
+    ahead = slice(size, min(size + lookahead, count))
+    band = np.linalg.qr(whiten[:, ahead], mode="r") @ coefficients[ahead]
+    inside = whiten[:size, :size] @ coefficients[:size]
+    outside = np.vstack([whiten[:, size:] @ coefficients[size:], band])
+    dual = law.change_to(test_basis, size).T @ coefficients[:size]
+
+    padded = bucket(len(outside), 8)
+    kinds = np.repeat([INSIDE, BEYOND, BAND], [size, count - size, len(band)]).astype(np.int32)
+    return Rule(
+        np.asarray(pad_to(basis._values(points, field_size), [padded])),
+        np.asarray(pad_to(roots * basis._values(points, size), [padded])),
+        np.stack([pad_to(rows, (padded, padded)) for rows in (inside, outside, dual)]),
+        np.asarray(pad_to(kinds, [padded])),
+    )

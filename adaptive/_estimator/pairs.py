@@ -1,0 +1,33 @@
+"""Lists of pairs (j, k). Index 0 of either train is its added constant function."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxtt._arrays import Array, bucket, pad_to
+
+
+def bond_ranks(field_cores: Sequence[Array], cores: Sequence[Array]) -> tuple[tuple[int, int], ...]:
+    """The ranks of both trains left of each parameter. Without parameters there is one bond."""
+    return tuple((len(a), len(w)) for a, w in zip(field_cores, cores, strict=True)) or ((1, 1),)
+
+
+def all_pairs(field_rank: int, rank: int) -> Int[np.ndarray, "2 pairs"]:
+    """The source's pair, then every product."""
+    products = 1 + np.indices((field_rank, rank), dtype=np.int32).reshape(2, -1)
+    return np.column_stack([np.zeros(2, dtype=np.int32), products])
+
+
+def padded_rank(field_cores: Sequence[Array], cores: Sequence[Array]) -> int:
+    """Room for either train's functions, the constant, and a zero function in the last place."""
+    return bucket(2 + max(map(max, bond_ranks(field_cores, cores))), 64)
+
+
+def padded_count(count: int) -> int:
+    return bucket(count, 64, fine_from=256) if count <= 512 else -(-count // 128) * 128
+
+
+def padded_pairs(pairs: Int[np.ndarray, "2 _"], count: int, rank: int) -> Int[Array, "2 count"]:
+    """Padding points at the zero function."""
+    return pad_to(pairs, (2, count), fill=rank - 1)

@@ -1,0 +1,104 @@
+"""From sample solutions to a surrogate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float
+
+from fem._assembly import Assembly
+from jaxtt import _als, _sparse
+from jaxtt._linalg import apply_left
+from jaxtt._rounding import Truncation, orthogonalise_cores, round_cores
+
+from ._plan import Plan
+from ._problem import Problem
+from ._sampling import Design
+from ._settings import Settings
+from ._surrogate import Surrogate
+
+_DAMPING = 0.5
+_SWEEPS = 1
+_SMALLEST_TOL = 1e-7  # the spatial basis comes from a Gram matrix, which resolves no more
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A surrogate, and its regression problem in the active modes."""
+
+    surrogate: Surrogate
+    cores: list[np.ndarray]
+    """The active modes' cores. Their first left rank numbers orthonormal spatial functions."""
+    data: _als.Data
+
+
+def fit(
+    problem: Problem,
+    plan: Plan,
+    design: Design,
+    solutions: Float[np.ndarray, "n size"],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Fit:
+    """Start from least squares on the sparse set, compress it to a train, and improve that by ALS."""
+    space, active = plan.space, plan.active
+    tol = max(settings.rounding * plan.relative_error, _SMALLEST_TOL)
+    metric = _flux_metric(problem, plan)
+    inner = solutions[:, space.free]
+    coefficients = design.least_squares.solve(inner, settings.min_eigenvalue)
+    functions = _principal_functions(coefficients, metric, tol)
+    coordinates = metric @ functions
+    data = _als.Data(
+        [space.bases[mode] for mode in active],
+        design.y[:, active],
+        inner @ coordinates,
+        design.weights,
+    )
+
+    spatial = np.zeros((1, space.elements.size, functions.shape[1]))
+    spatial[0, space.free] = functions
+    if not active:
+        cores, head = [], (coefficients @ coordinates).T
+    else:
+        start = _sparse.to_cores(
+            design.indices, coefficients @ coordinates, [plan.sizes[mode] for mode in active], tol
+        )
+        cores = _als.regress(start, data, tol=tol, sweeps=_SWEEPS, damping=_DAMPING, rng=rng)
+        # Singular vectors at every bond let the estimator tell which functions matter.
+        first, *cores = orthogonalise_cores(
+            round_cores([np.eye(len(cores[0]))[None], *cores], tol / 4, None), 0
+        )
+        head = first[0]
+    whole = [spatial @ head, *_with_inactive_modes(cores, plan.sizes)]
+    return Fit(
+        Surrogate(whole, space), [apply_left(head, cores[0]), *cores[1:]] if cores else [], data
+    )
+
+
+def _flux_metric(problem: Problem, plan: Plan) -> sp.csr_array:
+    """The matrix of ‖a(x, E[y]) ∇v‖². Errors in it compare with η, whatever the mesh and the units."""
+    elements = plan.space.elements
+    centre = np.array([[law._centre for law in plan.space.laws]])
+    typical = problem.field._tabulate(elements.mesh, elements._points)(centre)[:, :, 0]
+    return Assembly(elements, plan.space.free).matrix(typical**2)
+
+
+def _principal_functions(
+    coefficients: Float[np.ndarray, "m free"], metric: sp.csr_array, tol: float
+) -> Float[np.ndarray, "free k"]:
+    """Functions, orthonormal in ``metric``, that span the coefficients up to ``tol``."""
+    squares, vectors = np.linalg.eigh(coefficients @ (metric @ coefficients.T))
+    if squares[-1] <= 0:
+        return np.zeros((coefficients.shape[1], 1))
+    values, vectors = np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]
+    rank = Truncation(tol, None, 1, values.dtype).rank(values)
+    return coefficients.T @ (vectors[:, :rank] / values[:rank])
+
+
+def _with_inactive_modes(cores: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
+    pending, whole = list(cores), []
+    for size in sizes:
+        whole.append(
+            pending.pop(0) if size > 1 else np.eye(len(pending[0]) if pending else 1)[:, None]
+        )
+    return whole

@@ -1,0 +1,93 @@
+"""What steers the adaptive loop."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, Literal
+
+# About the inverse of the factor by which η_det exceeds the spatial error, at each degree.
+_MESH_WEIGHTS = {1: 0.2, 2: 0.15, 3: 0.12}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Options of ``solve``. The paper's symbols are in brackets.
+
+    Attributes:
+        rules: ``"paper"`` samples, marks and refines as Algorithms 1 to 3 are printed.
+        mesh_weight: the factor of η_det in η [c_det]. None picks it by the degree.
+        mesh_share: the share of η_det² on the marked triangles [θ_det].
+        mode_share: the share of η_sto on the marked modes [θ_sto]; of squares, by default.
+        lookahead: how many further degrees a mode's indicator sees [t].
+        initial_samples: the size of the first fit.
+        sample_growth: the share of samples that is added at a time [θ_alg].
+        min_eigenvalue: samples are added while the Gramian has a smaller eigenvalue [ε_G].
+        rounding: the fit is rounded to this share of the last η.
+        fit_width: a lognormal mode γ is fitted under a normal law of standard deviation
+            exp(fit_width · max|γ|) [ρ].
+        zeta_width: the same for the law that the estimator weighs by [ϑρ].
+        max_steps, max_dofs, max_samples, max_nodes: limits that end a run [N_iter, N_TT].
+        patience: a run ends after this many steps without progress. None never does.
+    """
+
+    rules: Literal["default", "paper"] = "default"
+    mesh_weight: float | None = None
+    mesh_share: float = 0.6
+    mode_share: float = 0.8
+    lookahead: int = 2
+    initial_samples: int = 12
+    sample_growth: float = 0.3
+    min_eigenvalue: float = 0.1
+    rounding: float = 0.02
+    fit_width: float = 0.4
+    zeta_width: float = 0.1
+    max_steps: int = 100
+    max_dofs: int = 50_000_000
+    max_samples: int = 20_000
+    max_nodes: int = 1_000_000
+    patience: int | None = 8
+
+    def __post_init__(self) -> None:
+        if self.rules not in ("default", "paper"):
+            raise ValueError(f"rules must be 'default' or 'paper', got {self.rules!r}.")
+        for name in ("mesh_share", "mode_share"):
+            self._require(name, Real, lambda value: 0 < value <= 1, "in (0, 1]")
+        for name in ("min_eigenvalue", "rounding"):
+            self._require(name, Real, lambda value: 0 < value < 1, "in (0, 1)")
+        for name in ("fit_width", "zeta_width"):
+            self._require(
+                name, Real, lambda value: 0 <= value < math.inf, "finite and not negative"
+            )
+        for name in ("sample_growth", "mesh_weight"):
+            self._require(name, Real, lambda value: 0 < value < math.inf, "finite and positive")
+        limits = ("max_steps", "max_dofs", "max_samples", "max_nodes", "patience")
+        for name in ("lookahead", "initial_samples", *limits):
+            self._require(name, Integral, lambda value: value >= 1, "a whole number from 1")
+
+    def _require(self, name: str, kind: type, holds: Any, wording: str) -> None:
+        value = getattr(self, name)
+        if value is None and name in ("mesh_weight", "patience"):
+            return
+        if not (isinstance(value, kind) and holds(value)):
+            raise ValueError(f"Settings.{name} must be {wording}, got {value!r}.")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Settings":
+        """The rules and values of the paper's section 6, with any ``changes``."""
+        printed = cls(
+            rules="paper",
+            mesh_weight=1.0,
+            mesh_share=0.3,
+            mode_share=0.5,
+            initial_samples=100,
+            min_eigenvalue=1e-3,
+            fit_width=1.0,
+            max_steps=50,
+            max_dofs=100_000,
+            max_samples=100_000,
+            patience=None,
+        )
+        return replace(printed, **changes)
+
+    def _mesh_weight(self, degree: int) -> float:
+        return self.mesh_weight or _MESH_WEIGHTS[degree]

@@ -1,0 +1,105 @@
+"""The solution as a function of the parameters."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import scipy.sparse as sp
+import skfem
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxtt import TT, FunctionalTT
+from jaxtt._arrays import Array, unwrap
+from jaxtt._linalg import apply_left
+
+from ._space import Space
+
+
+class Surrogate(eqx.Module):
+    """u(x, y) ≈ Σ_k w_k(x) W_k(y), a tensor train over the nodes and the polynomial degrees.
+
+    It is a pytree whose leaves are the ``cores``. Every method works under jit and grad.
+
+    Attributes:
+        cores: the spatial core of shape (1, nodes, r), then one core for each parameter.
+        space: the mesh, the elements and the polynomial bases. ``Estimator`` takes it.
+    """
+
+    cores: tuple[Float[jax.Array, "_ _ _"], ...]
+    space: Space = eqx.field(static=True)
+
+    def __init__(self, cores: Sequence[Array], space: Space) -> None:
+        self.cores, self.space = TT(cores).cores, space
+        sizes = (self.cores[0].shape[1], len(cores) - 1)
+        if sizes != (space.elements.size, len(space.laws)):
+            raise ValueError(
+                f"Cores for {sizes[0]} nodes and {sizes[1]} parameters do not fit {space}."
+            )
+
+    @property
+    def basis(self) -> skfem.Basis:
+        """The scikit-fem basis that nodal values belong to."""
+        return self.space.elements.basis
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The rank to the left of each parameter's core."""
+        return tuple(len(core) for core in self.cores[1:])
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """The polynomial degree in each parameter. A parameter of degree 0 is inactive."""
+        return tuple(core.shape[1] - 1 for core in self.cores[1:])
+
+    @property
+    def dofs(self) -> int:
+        """The dimension of the set of trains with these ranks: the paper's tt-dofs."""
+        return sum(core.size for core in self.cores) - sum(rank**2 for rank in self.ranks)
+
+    def _function(self) -> FunctionalTT:
+        return FunctionalTT(TT._of(self.cores), self.space.bases)
+
+    def __call__(self, y: ArrayLike) -> Float[jax.Array, "*batch nodes"]:
+        """Nodal values of shape (n, basis.N) for ``y`` of shape (n, count), or for one ``y``."""
+        return self._function()(y)
+
+    def mean(self) -> Float[jax.Array, " nodes"]:
+        """The mean at each node, under the parameters' own law."""
+        return self._function().in_basis(self.space.laws).mean()
+
+    def variance(self) -> Float[jax.Array, " nodes"]:
+        """The variance at each node, under the parameters' own law."""
+        return self._function().in_basis(self.space.laws).variance()
+
+    def integral(self) -> FunctionalTT:
+        """The integral of u over the domain, as a scalar function of the parameters."""
+        cores = self._observed(sp.csr_array(self.space.elements._load(1.0)[None]))
+        if len(cores) > 1:
+            cores = [apply_left(cores[0][0], cores[1]), *cores[2:]]
+        return self._quantity(cores)
+
+    def at(self, points: ArrayLike) -> FunctionalTT:
+        """The values at ``points`` of shape (n, 2), as a function of the parameters with n outputs.
+
+        Raises:
+            ValueError: for a point outside the mesh.
+        """
+        return self._quantity(self._observed(self.space.elements.probes(points)))
+
+    def _observed(self, functionals: sp.csr_array) -> list[Array]:
+        """The cores of linear functionals of the nodal values. All rows have equally many entries."""
+        xp, (spatial, *others) = unwrap(self.cores)
+        count = functionals.shape[0]
+        nodes, weights = functionals.indices.reshape(count, -1), functionals.data.reshape(count, -1)
+        return [xp.einsum("nk,nkr->nr", weights, spatial[0][nodes])[None], *others]
+
+    def _quantity(self, cores: Sequence[Array]) -> FunctionalTT:
+        return FunctionalTT(TT._of(cores), self.space.bases).in_basis(self.space.laws)
+
+    def __repr__(self) -> str:
+        active = sum(degree > 0 for degree in self.degrees)
+        return (
+            f"Surrogate({self.cores[0].shape[1]} nodes, {active} of {len(self.degrees)} parameters "
+            f"active, max degree {max(self.degrees, default=0)}, max rank {max(self.ranks, default=1)})"
+        )
