@@ -12,6 +12,7 @@ from ._modes import Modes, fourier_modes
 from ._problem import Problem
 from ._result import Result, Step
 from ._settings import Settings
+from ._storage import load
 from ._verification import coefficient_error, sampled_error
 
 jax.config.update("jax_enable_x64", True)
@@ -28,6 +29,7 @@ __all__ = [
     "Step",
     "coefficient_error",
     "fourier_modes",
+    "load",
     "sampled_error",
     "solve",
 ]

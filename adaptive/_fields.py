@@ -24,6 +24,7 @@ from jaxtt._rounding import Truncation, reverse
 from ._modes import Modes
 
 _MAX_DEGREE = 120  # of a lognormal field in one parameter
+_MAX_CONTRAST = 2.0
 _POINT_BLOCK = 2048
 
 
@@ -66,6 +67,10 @@ class Field(eqx.Module):
     @abstractmethod
     def _check(self, cloud: ParametricCoefficient, x: Float[np.ndarray, "2 m q"]) -> None:
         """Raise ValueError if the problem is not well posed."""
+
+    def _contrast(self, cloud: ParametricCoefficient) -> float:
+        """How much a residual's error grows where a is small, unless the ζ weight covers that."""
+        return 1.0
 
     @abstractmethod
     def _widened(self, cloud: ParametricCoefficient, power: float) -> tuple[Basis, ...]:
@@ -115,6 +120,12 @@ class AffineField(Field):
                 f"{lowest.min():.3g}, but it must stay positive. Raise the mean, lower the "
                 "amplitudes, or use a LognormalField."
             )
+
+    def _contrast(self, cloud: ParametricCoefficient) -> float:
+        # The root mean square of E[a] / a at the worst point, exactly so for one mode.
+        centre = cloud.offset + cloud.modes @ np.array([law._centre for law in self._laws])
+        swing = cloud.modes**2 @ np.array([law._width**2 for law in self._laws]) / centre**2
+        return float(np.sqrt(1 / max(1 - swing.max(), _MAX_CONTRAST**-2)))
 
     def _widened(self, cloud: ParametricCoefficient, power: float) -> tuple[Basis, ...]:
         return self._laws

@@ -76,7 +76,10 @@ def fit(
 
 
 def _flux_metric(problem: Problem, plan: Plan) -> sp.csr_array:
-    """The matrix of ‖a(x, E[y]) ∇v‖². Errors in it compare with η, whatever the mesh and the units."""
+    """The matrix of ‖a(x, E[y]) ∇v‖².
+
+    Errors in it compare with η, whatever the mesh and the units.
+    """
     elements = plan.space.elements
     centre = np.array([[law._centre for law in plan.space.laws]])
     typical = problem.field._tabulate(elements.mesh, elements._points)(centre)[:, :, 0]

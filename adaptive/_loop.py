@@ -19,7 +19,7 @@ from ._result import Result, Step
 from ._settings import Settings
 from ._solver import BuiltInSolver, Solver
 from ._space import Space
-from ._stopping import Tolerance, obstacle
+from ._stopping import Tolerance, is_stalled, obstacle
 from ._surrogate import Surrogate
 
 _FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
@@ -82,8 +82,7 @@ def first_plan(problem: Problem, degree: int, settings: Settings) -> Plan:
     expected = tuple(
         np.ones(1 + (mode == 0 and settings.rules == "paper")) for mode in range(len(space.laws))
     )
-    samples = Samples(np.zeros((0, len(expected))), np.zeros((0, elements.size)))
-    return Plan(space, expected, settings.initial_samples, samples, _FIRST_ERROR)
+    return Plan(space, expected, settings.initial_samples, Samples.none(space), _FIRST_ERROR)
 
 
 def take_step(
@@ -108,10 +107,8 @@ def take_step(
     with _timed(seconds, "solve"):
         known = plan.samples.solutions
         fresh = design.y[len(known) :]
-        samples = Samples(
-            design.y,
-            np.vstack([known, solver(plan.space.elements, fresh)]) if len(fresh) else known,
-        )
+        solutions = np.vstack([known, solver(plan.space.elements, fresh)]) if len(fresh) else known
+        samples = Samples(design.y, design.origins, solutions)
     with _timed(seconds, "fit"):
         fit = _fitting.fit(problem, plan, design, samples.solutions, settings, rng)
     with _timed(seconds, "estimate"):
@@ -126,9 +123,11 @@ def take_step(
     following = None
     if not (converged or hindrance):
         with _timed(seconds, "refine"):
-            marks = (_refinement.paper_marks if is_paper else _refinement.default_marks)(
-                plan, fit, estimate, settings, rng
-            )
+            if is_paper:
+                marks = _refinement.paper_marks(plan, fit, estimate, settings, rng)
+            else:
+                aim = 0.0 if is_stalled((*history, step), 3) else target
+                marks = _refinement.default_marks(plan, fit, estimate, aim, settings)
             following = _refinement.refine(problem, plan, samples, fit, estimate, marks, settings)
         step = replace(step, decision=_decision(plan, marks, step))
 
@@ -139,7 +138,8 @@ def take_step(
     reason = (
         f"η = {step.total:.3g} is within the tolerance {target:.3g}."
         if converged
-        else f"η = {float(estimate.total):.3g} misses the tolerance {target:.3g}: {hindrance or 'the run is not finished.'}"
+        else f"η = {float(estimate.total):.3g} misses the tolerance {target:.3g}: "
+        + (hindrance or "the run is not finished.")
     )
     result = Result(
         converged=converged,

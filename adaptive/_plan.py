@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ._space import Space
 
@@ -13,7 +13,14 @@ class Samples:
     """Parameters, and the solutions on the current mesh for as many of them as are solved."""
 
     y: Float[np.ndarray, "n count"]
+    origins: Int[np.ndarray, "n count"]
+    """The multi-index ν of the density P_ν² that each was drawn from."""
     solutions: Float[np.ndarray, "solved size"]
+
+    @classmethod
+    def none(cls, space: Space) -> "Samples":
+        y = np.zeros((0, len(space.laws)))
+        return cls(y, y.astype(int), np.zeros((0, space.elements.size)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,8 @@ from ._settings import Settings
 from ._verification import draw
 
 _WITHIN = 2.0  # every part of η within this factor of the largest is refined
+_MESH_BUDGET, _MESH_AIM = 0.6, 0.5  # of the tolerance: where the mesh's part may stay, and is aimed
+_DEGREE_STEP = 4  # a mode grows by one more degree for each so many that it has
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Marks:
 
     triangles: Int[np.ndarray, " _"]
     modes: Int[np.ndarray, " _"]
+    """Each gains a degree as often as it is listed."""
     num_samples: int
     fresh: Float[np.ndarray, "_ count"] | None = None
     """Points that the paper's Algorithm 1 has drawn already."""
@@ -46,23 +49,31 @@ def doerfler(indicators: Float[np.ndarray, " n"], goal: float) -> Int[np.ndarray
 
 
 def default_marks(
-    plan: Plan, fit: Fit, estimate: Estimate, settings: Settings, rng: np.random.Generator
+    plan: Plan, fit: Fit, estimate: Estimate, target: float, settings: Settings
 ) -> Marks:
-    """Refine all parts of η that are near the largest, and look at every mode."""
+    """Refine all parts of η that are near the largest, and look at every mode.
+
+    A new mesh makes every sample dearer and voids those at hand. So it gets the larger share of the
+    ``target``, and is not refined beyond that share.
+    """
     estimate, count = to_host(estimate), len(fit.data.y)
     parts = np.array([plan.space.mesh_weight * estimate.det, estimate.sto, estimate.alg])
+    parts[0] *= parts[0] > _MESH_BUDGET * target
     mesh, modes, samples = parts * _WITHIN >= parts.max()
-    triangle_squares, mode_squares = (
-        np.asarray(estimate.per_triangle) ** 2,
-        np.asarray(estimate.per_mode) ** 2,
-    )
     # A fit by samples is not the Galerkin solution, so η_alg also holds a share of η_sto.
     modes |= samples and parts[1] * 2 * _WITHIN >= parts[2]
-    return Marks(
-        doerfler(triangle_squares, settings.mesh_share * triangle_squares.sum()) if mesh else NONE,
-        doerfler(mode_squares, settings.mode_share * mode_squares.sum()) if modes else NONE,
-        count + more_samples(count, settings) if samples and plan.active else count,
-    )
+    triangles, raised = NONE, NONE
+    if mesh:
+        squares = np.asarray(estimate.per_triangle) ** 2
+        needed = (1 - (_MESH_AIM * target / parts[0]) ** 2) / (1 - 2.0**-plan.space.elements.degree)
+        triangles = doerfler(squares, min(settings.mesh_share, needed) * squares.sum())
+    if modes:
+        squares = np.asarray(estimate.per_mode) ** 2
+        raised = doerfler(squares, settings.mode_share * squares.sum())
+        # High degrees gain little one at a time.
+        raised = np.repeat(raised, 1 + np.array(plan.sizes, dtype=int)[raised] // _DEGREE_STEP)
+    more = more_samples(count, settings) if samples and plan.active else 0
+    return Marks(triangles, raised, count + more)
 
 
 def paper_marks(
@@ -112,9 +123,7 @@ def refine(
         mesh, _ = space.elements.mesh._bisect(marks.triangles, all_edges=not is_paper)
         space = space.with_elements(problem, fem.Space(mesh, space.elements.degree))
         # All must be solved again, so new points that suit the new index set cost nothing more.
-        samples = Samples(
-            samples.y if is_paper else samples.y[:0], np.zeros((0, space.elements.size))
-        )
+        samples = replace(Samples.none(space), y=samples.y) if is_paper else Samples.none(space)
 
     flux = float(estimate.flux)
     relative_error = min(float(estimate.total) / flux, 1.0) if flux else 1.0

@@ -65,11 +65,21 @@ class Result:
         return sum(step.solves for step in self.history)
 
     def save(self, path: PathLike) -> None:
-        """Write the result to ``path``, atomically and without pickle. ``adaptive.load`` reads it."""
+        """Write the result to ``path``, atomically and without pickle.
+
+        ``adaptive.load`` reads it.
+        """
         from ._storage import save
 
         save(self, path)
 
+    def report(self, folder: PathLike) -> None:
+        """Write history.csv, solution.vtu (mean and standard deviation) and summary.png."""
+        from ._report import write_report
+
+        write_report(self, folder)
+
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"Result({state} after {len(self.history)} steps, η={float(self.estimate.total):.3e}, {self.surrogate})"
+        total = float(self.estimate.total)
+        return f"Result({state} after {len(self.history)} steps, η={total:.3e}, {self.surrogate})"

@@ -20,6 +20,7 @@ class Design:
     """Sample points, and least squares with them on a sparse set in the active modes."""
 
     y: Float[np.ndarray, "n count"]
+    origins: Int[np.ndarray, "n count"]
     weights: Float[np.ndarray, " n"]
     indices: Int[np.ndarray, "m active"]
     least_squares: _sparse.LeastSquares
@@ -34,25 +35,27 @@ def christoffel_design(plan: Plan, settings: Settings, rng: np.random.Generator)
 
     Inactive parameters stay at their mean: drawn, they would be noise that the ranks then fit.
     """
-    active, y = plan.active, plan.samples.y
+    active, y, origins = plan.active, plan.samples.y, plan.samples.origins
     bases = [plan.space.bases[mode] for mode in active]
     indices = _sparse.largest_indices(
         [plan.expected[mode] for mode in active], plan.num_samples // OVERSAMPLING
     )
     wanted = max(plan.num_samples, OVERSAMPLING * len(indices)) if active else 1
     while True:
-        fresh = np.tile([law._centre for law in plan.space.laws], (max(wanted - len(y), 0), 1))
-        fresh[:, active] = _sparse.christoffel_points(bases, indices, len(fresh), rng)
-        y = np.vstack([y, fresh])
+        old, count = len(y), max(wanted - len(y), 0)
+        y = np.vstack([y, np.tile([law._centre for law in plan.space.laws], (count, 1))])
+        origins = np.vstack([origins, np.zeros((count, y.shape[1]), dtype=int)])
+        origins[old:, active] = _sparse.next_origins(indices, origins[:old, active], count, rng)
+        y[old:, active] = _sparse.christoffel_points(bases, origins[old:, active], rng)
         matrix = _sparse.design_matrix(bases, indices, y[:, active])
-        weights = _sparse.christoffel_weights(matrix)
+        weights = _sparse.christoffel_weights(bases, origins[:, active], y[:, active])
         least_squares = _sparse.LeastSquares(matrix, weights)
         if (
             least_squares.smallest_eigenvalue >= settings.min_eigenvalue
             or len(y) > settings.max_samples
         ):
-            return Design(y, weights, indices, least_squares)
-        wanted = len(y) + more_samples(len(y), settings) // 3 + 1
+            return Design(y, origins, weights, indices, least_squares)
+        wanted = len(y) + len(y) // 10 + 1
 
 
 def plain_design(plan: Plan, settings: Settings, rng: np.random.Generator) -> Design:
@@ -66,4 +69,6 @@ def plain_design(plan: Plan, settings: Settings, rng: np.random.Generator) -> De
         [plan.space.bases[mode] for mode in active], indices, y[:, active]
     )
     weights = np.ones(len(y))
-    return Design(y, weights, indices, _sparse.LeastSquares(matrix, weights))
+    return Design(
+        y, np.zeros(y.shape, dtype=int), weights, indices, _sparse.LeastSquares(matrix, weights)
+    )

@@ -15,7 +15,7 @@ class Settings:
 
     Attributes:
         rules: ``"paper"`` samples, marks and refines as Algorithms 1 to 3 are printed.
-        mesh_weight: the factor of η_det in η [c_det]. None picks it by the degree.
+        mesh_weight: the factor of η_det in η [c_det]. None picks it by the degree and field.
         mesh_share: the share of η_det² on the marked triangles [θ_det].
         mode_share: the share of η_sto on the marked modes [θ_sto]; of squares, by default.
         lookahead: how many further degrees a mode's indicator sees [t].
@@ -33,10 +33,10 @@ class Settings:
     rules: Literal["default", "paper"] = "default"
     mesh_weight: float | None = None
     mesh_share: float = 0.6
-    mode_share: float = 0.8
+    mode_share: float = 0.95
     lookahead: int = 2
-    initial_samples: int = 12
-    sample_growth: float = 0.3
+    initial_samples: int = 20
+    sample_growth: float = 0.6
     min_eigenvalue: float = 0.1
     rounding: float = 0.02
     fit_width: float = 0.4
@@ -80,6 +80,7 @@ class Settings:
             mesh_share=0.3,
             mode_share=0.5,
             initial_samples=100,
+            sample_growth=0.3,
             min_eigenvalue=1e-3,
             fit_width=1.0,
             max_steps=50,
@@ -89,5 +90,5 @@ class Settings:
         )
         return replace(printed, **changes)
 
-    def _mesh_weight(self, degree: int) -> float:
-        return self.mesh_weight or _MESH_WEIGHTS[degree]
+    def _mesh_weight(self, degree: int, contrast: float) -> float:
+        return self.mesh_weight or _MESH_WEIGHTS[degree] * contrast

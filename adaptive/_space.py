@@ -60,7 +60,7 @@ class Space:
             test_bases=test_bases,
             field_cores=(),
             field_tol=field_tol,
-            mesh_weight=settings._mesh_weight(elements.degree),
+            mesh_weight=settings._mesh_weight(elements.degree, problem.field._contrast(cloud)),
             lookahead=settings.lookahead,
         )
         return space.with_field(problem, field_tol)
@@ -88,5 +88,6 @@ def _check_zeta_exists(test_bases: Sequence[Basis], zeta_width: float) -> None:
             raise ValueError(
                 f"The lognormal field is too strong for the ζ (zeta) weight: mode {mode} reaches "
                 f"{np.log(basis.scale) / zeta_width:.3g}, and the weight has no integral from "
-                f"{np.log(2) / (2 * zeta_width):.3g} on. Lower its amplitude, or Settings.zeta_width."
+                f"{np.log(2) / (2 * zeta_width):.3g} on. Lower its amplitude, or "
+                "Settings.zeta_width."
             )

@@ -47,11 +47,15 @@ def obstacle(history: Sequence[Step], settings: Settings) -> str | None:
                 f"the limit of {limit} {what} was reached. Raise Settings.{name}, use a higher "
                 "degree, or ask for a larger tolerance."
             )
-    if settings.patience is not None and len(history) > settings.patience:
-        totals = [step.total for step in history]
-        if min(totals[-settings.patience :]) > _PROGRESS * min(totals[: -settings.patience]):
-            return (
-                f"η has stopped improving: no progress in {settings.patience} steps. Ask for a "
-                "larger tolerance, weaken the field, or raise Settings.patience."
-            )
+    if settings.patience is not None and is_stalled(history, settings.patience):
+        return (
+            f"η has stopped improving: no progress in {settings.patience} steps. Ask for a "
+            "larger tolerance, weaken the field, or raise Settings.patience."
+        )
     return None
+
+
+def is_stalled(history: Sequence[Step], steps: int) -> bool:
+    """Whether the last ``steps`` steps have made no progress."""
+    totals = [step.total for step in history]
+    return len(totals) > steps and min(totals[-steps:]) > _PROGRESS * min(totals[:-steps])

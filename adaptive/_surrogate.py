@@ -88,7 +88,10 @@ class Surrogate(eqx.Module):
         return self._quantity(self._observed(self.space.elements.probes(points)))
 
     def _observed(self, functionals: sp.csr_array) -> list[Array]:
-        """The cores of linear functionals of the nodal values. All rows have equally many entries."""
+        """The cores of linear functionals of the nodal values.
+
+        All rows have equally many entries.
+        """
         xp, (spatial, *others) = unwrap(self.cores)
         count = functionals.shape[0]
         nodes, weights = functionals.indices.reshape(count, -1), functionals.data.reshape(count, -1)
@@ -101,5 +104,6 @@ class Surrogate(eqx.Module):
         active = sum(degree > 0 for degree in self.degrees)
         return (
             f"Surrogate({self.cores[0].shape[1]} nodes, {active} of {len(self.degrees)} parameters "
-            f"active, max degree {max(self.degrees, default=0)}, max rank {max(self.ranks, default=1)})"
+            f"active, max degree {max(self.degrees, default=0)}, max rank "
+            f"{max(self.ranks, default=1)})"
         )

@@ -17,7 +17,8 @@ class Boundary:
     """The Dirichlet values, and zero at free nodes."""
     dirichlet_edges: Bool[np.ndarray, " e"]
     fluxes: Float[np.ndarray, "e g"]
-    """The prescribed a ∂u/∂n at the quadrature points of each edge, and zero where there is none."""
+    """The prescribed a ∂u/∂n at the quadrature points of each edge, and zero where there is none.
+    """
     load: Float[np.ndarray, " size"]
     """The integral of the fluxes against each basis function."""
 

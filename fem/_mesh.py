@@ -63,6 +63,20 @@ class Mesh:
         return self
 
     @classmethod
+    def _restored(
+        cls,
+        points: np.ndarray,
+        triangles: np.ndarray,
+        newest: np.ndarray,
+        **named: Mapping[str, Any],
+    ) -> "Mesh":
+        """A saved mesh, checked again. It goes on refining as the original would."""
+        mesh = cls(points, triangles, **named)
+        if not (mesh.triangles == newest[:, None]).any(axis=1).all():
+            raise ValueError("A newest vertex is no corner of its triangle.")
+        return mesh._fill(mesh.points, mesh.triangles, mesh.boundaries, mesh.subdomains, newest)
+
+    @classmethod
     def unit_square(cls, *, divisions: int = 4) -> "Mesh":
         """(0, 1)², in ``divisions``² squares of four triangles each.
 
@@ -90,8 +104,8 @@ class Mesh:
         """Copy a ``skfem.MeshTri`` with its named boundaries and subdomains."""
         if not isinstance(mesh, skfem.MeshTri) or isinstance(mesh, skfem.MeshTri2):
             raise ValueError(
-                f"Only straight triangles (skfem.MeshTri) are supported, got {type(mesh).__name__}. "
-                "Quadrilateral meshes convert with to_meshtri()."
+                "Only straight triangles (skfem.MeshTri) are supported, got "
+                f"{type(mesh).__name__}. Quadrilateral meshes convert with to_meshtri()."
             )
         boundaries = {name: mesh.facets[:, at].T for name, at in (mesh.boundaries or {}).items()}
         return cls(mesh.p.T, mesh.t.T, boundaries=boundaries, subdomains=mesh.subdomains)

@@ -56,7 +56,10 @@ class SampleSolver:
     def __call__(
         self, coefficient: Coefficient, y: Float[np.ndarray, "n count"], *, threads: int = 1
     ) -> Float[np.ndarray, "n size"]:
-        """The nodal values for each row of ``y``. A coefficient that is not positive is an error."""
+        """The nodal values for each row of ``y``.
+
+        A coefficient that is not positive is an error.
+        """
         solutions = np.tile(self._boundary.values, (len(y), 1))
         if not self._assembly.size:
             return solutions
@@ -67,8 +70,9 @@ class SampleSolver:
             valid = ((values > 0) & (values < np.inf)).all(axis=(0, 1))
             if not valid.all():
                 raise ValueError(
-                    f"The coefficient is not positive and finite at y = {y[start + valid.argmin()]}."
-                    " Lower the amplitudes of the modes or raise the mean."
+                    "The coefficient is not positive and finite at y = "
+                    f"{y[start + valid.argmin()]}. Lower the amplitudes of the modes or raise the "
+                    "mean."
                 )
             for solution, entries in zip(
                 solutions[start:], self._assembly.entries(values), strict=False

@@ -78,6 +78,16 @@ class Space:
         holders[fine._dofs] = parents[:, None]
         return fine, self._probes(fine.nodes, holders)
 
+    def _linear_triangles(self) -> Int[np.ndarray, "_ 3"]:
+        """Each triangle cut along its lattice of nodes, anticlockwise, for plots and VTU files."""
+        lattice = np.rint(self._reference.nodes * self.degree).astype(int).tolist()
+        number = {(i, j): k for k, (i, j) in enumerate(lattice)}
+        shapes = [[(i, j), (i + step, j), (i, j + step)] for i, j in number for step in (1, -1)]
+        local = [[number[c] for c in corners] for corners in shapes if set(corners) <= set(number)]
+        clockwise = np.linalg.det(self._geometry.jacobians)[:, None, None] < 0
+        triangles = self._dofs[:, local]
+        return np.where(clockwise, triangles[..., ::-1], triangles).reshape(-1, 3)
+
     @property
     def _reference(self) -> Reference:
         return reference(self.degree)

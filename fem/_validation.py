@@ -128,8 +128,8 @@ def _check_no_hanging_node(points: np.ndarray, outer_edges: Int[np.ndarray, "k 2
     )
     if hanging.any():
         raise ValueError(
-            f"The mesh has a hanging node at {nodes[hanging][0]}: it lies inside an edge of another "
-            "triangle. Split that triangle, so that the mesh is conforming."
+            f"The mesh has a hanging node at {nodes[hanging][0]}: it lies inside an edge of "
+            "another triangle. Split that triangle, so that the mesh is conforming."
         )
 
 

@@ -35,7 +35,8 @@ class _Sweep:
         self.cores = [np.asarray(core) for core in orthogonalise_cores(cores, 0)]
         count = bucket(len(data.y), 256, fine_from=1024)
         size = bucket(max(core.shape[1] for core in self.cores), 32)
-        self.sites, self.rights = [], []
+        self.sites: list[kernels.Site] = []
+        self.rights: list[jax.Array] = []
         right = pad_to(np.ones((count, 1), self.cores[0].dtype), (count, 32))
         for core, basis, column in reversed(
             list(zip(self.cores, data.bases, data.y.T, strict=True))
@@ -43,7 +44,7 @@ class _Sweep:
             rank = bucket(max(core.shape[::2]), 32, fine_from=64)
             polynomials = pad_to(basis._values(column, core.shape[1]).T, (size, count))
             padded = pad_to(core.transpose(1, 0, 2), (size, rank, rank))
-            site = jax.device_put(kernels.Site(padded, polynomials, np.int32(core.shape[1])))
+            site = kernels.Site(*jax.device_put((padded, polynomials, np.int32(core.shape[1]))))
             right = resize(right, (count, rank))
             self.sites.insert(0, site)
             self.rights.insert(0, right)

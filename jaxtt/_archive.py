@@ -86,7 +86,8 @@ def reading(
             AttributeError, RuntimeError,
         ) as error:  # fmt: skip
             raise FormatError(
-                f"{path} is truncated, damaged or not a jaxtt file ({error}). Copy or save it again."
+                f"{path} is truncated, damaged or not a jaxtt file ({error}). Copy or save it "
+                "again."
             ) from error
 
 

@@ -9,14 +9,17 @@ work per shape is jitted, and its arguments are padded to a ``bucket``.
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-Array = jax.Array | np.ndarray
+if TYPE_CHECKING:
+    Array = Any  # Which of the two it is follows from the arguments, at run time.
+else:
+    Array = jax.Array | np.ndarray
 Tree = TypeVar("Tree")
 
 
@@ -34,7 +37,7 @@ def namespace(tree: Any) -> Any:
     return jnp if is_traced(leaves) or any(map(_on_accelerator, leaves)) else np
 
 
-def unwrap(tree: Tree) -> tuple[Any, Tree]:
+def unwrap(tree: Any) -> tuple[Any, Any]:
     """The namespace of a tree, and the tree as its arrays. Nothing is copied."""
     xp = namespace(tree)
     return xp, jax.tree.map(xp.asarray, tree)
@@ -45,7 +48,7 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Tracer) else np.asarray(leaf), tree)
 
 
-def wrap(tree: Tree) -> Tree:
+def wrap(tree: Any) -> Any:
     """The tree as JAX arrays."""
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree
@@ -87,7 +90,7 @@ def require_finite(arrays: Sequence[Array], name: str) -> None:
     """Raise ValueError for NaN or infinity. Traced arrays cannot be checked."""
     if not is_traced(arrays):
         xp, arrays = unwrap(arrays)
-        if not xp.stack([xp.isfinite(array).all() for array in arrays]).all():
+        if not xp.stack([xp.isfinite(array).all() for array in arrays] or [True]).all():
             raise ValueError(f"Found NaN or infinity in {name}. Every entry must be finite.")
 
 

@@ -171,7 +171,8 @@ class Hermite(Basis):
 
     def _log_triple(self, i: np.ndarray, j: np.ndarray, k: np.ndarray) -> np.ndarray:
         half = (i + j + k) // 2
-        return sum(special.gammaln(n + 1) / 2 - special.gammaln(half - n + 1) for n in (i, j, k))
+        degrees = np.stack([i, j, k])
+        return (special.gammaln(degrees + 1) / 2 - special.gammaln(half - degrees + 1)).sum(axis=0)
 
     def _standard_grid(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         points = np.linspace(-1, 1, _GRID + 1) * (2 * np.sqrt(degree) + 7)

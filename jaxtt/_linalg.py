@@ -101,7 +101,10 @@ def _qr_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any,
 
 
 def gram_factor(matrix: Float[Array, "m n"]) -> Float[Array, "m k"]:
-    """F with F Fᵀ = M Mᵀ and at most m columns. The first derivative of F Fᵀ is exact at any rank."""
+    """F with F Fᵀ = M Mᵀ and at most m columns.
+
+    The first derivative of F Fᵀ is exact at any rank.
+    """
     if matrix.shape[1] <= matrix.shape[0]:
         return matrix
     if is_traced(matrix):

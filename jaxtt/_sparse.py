@@ -12,7 +12,9 @@ from ._arrays import bucket, pad_to
 from ._bases import Basis
 from ._rounding import Truncation
 
-_INTERACTION = 0.5  # mixed terms exceed the product of their factors by this power of a multinomial
+_INTERACTION = (
+    0.75  # mixed terms exceed the product of their factors by this power of a multinomial
+)
 
 
 def largest_indices(
@@ -48,19 +50,29 @@ def design_matrix(
     return matrix.T
 
 
-def christoffel_points(
-    bases: Sequence[Basis],
+def next_origins(
     indices: Int[np.ndarray, "m modes"],
+    origins: Int[np.ndarray, "n modes"],
     count: int,
     rng: np.random.Generator,
-) -> Float[np.ndarray, "count modes"]:
-    """Draws from the density mean_ν P_ν², after Cohen and Migliorati.
+) -> Int[np.ndarray, "count modes"]:
+    """The indices that ``count`` more draws should come from: those that have had the fewest."""
+    _, numbers = np.unique(np.vstack([indices, origins]), axis=0, return_inverse=True)
+    had = np.bincount(numbers)[numbers[: len(indices)]] - 1
+    turns = had + np.arange(count // len(indices) + 1 + had.max())[:, None]
+    order = np.argsort((turns + rng.random(turns.shape)).ravel())
+    return indices[order[:count] % len(indices)]
 
-    The indices take turns, and each coordinate is stratified, which lowers the Gramian's variance.
+
+def christoffel_points(
+    bases: Sequence[Basis], origins: Int[np.ndarray, "n modes"], rng: np.random.Generator
+) -> Float[np.ndarray, "n modes"]:
+    """One draw from the density P_ν² for each origin ν, after Cohen and Migliorati.
+
+    Each coordinate is stratified, which lowers the Gramian's variance.
     """
-    chosen = indices[np.resize(rng.permutation(len(indices)), count)]
-    points = np.empty(chosen.shape)
-    for basis, degrees, column in zip(bases, chosen.T, points.T, strict=True):
+    points = np.empty(origins.shape)
+    for basis, degrees, column in zip(bases, origins.T, points.T, strict=True):
         for degree in np.unique(degrees):
             rows = np.flatnonzero(degrees == degree)
             levels = (rng.permutation(len(rows)) + rng.random(len(rows))) / len(rows)
@@ -68,16 +80,22 @@ def christoffel_points(
     return points
 
 
-def christoffel_weights(design: Float[np.ndarray, "n m"]) -> Float[np.ndarray, " n"]:
-    """The weights that make Christoffel draws estimate expectations under the bases' laws."""
-    return 1 / np.mean(design**2, axis=1)
+def christoffel_weights(
+    bases: Sequence[Basis], origins: Int[np.ndarray, "n modes"], y: Float[np.ndarray, "n modes"]
+) -> Float[np.ndarray, " n"]:
+    """The inverse of the mixture density that the points came from, whichever sets they served."""
+    distinct, counts = np.unique(origins, axis=0, return_counts=True)
+    return len(y) / (design_matrix(bases, distinct, y) ** 2 @ counts)
 
 
 @jax.jit
 def gramian_spectrum(
     rows: Float[jax.Array, "m n"], used: Float[jax.Array, " m"]
 ) -> tuple[Float[jax.Array, " m"], Float[jax.Array, "m m"]]:
-    """Eigenvalues and vectors of rows @ rowsᵀ. Padding gets the mean eigenvalue, never the least."""
+    """Eigenvalues and vectors of rows @ rowsᵀ.
+
+    Padding gets the mean eigenvalue, never the least.
+    """
     gramian = jnp.matmul(rows, rows.T, precision="highest")
     gramian += jnp.diag((1 - used) * jnp.trace(gramian) / used.sum())
     values, vectors = jnp.linalg.eigh(gramian, symmetrize_input=False)

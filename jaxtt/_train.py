@@ -121,4 +121,5 @@ def abbreviate(sizes: Sequence[int]) -> str:
     """A tuple of sizes, short enough for one line."""
     if len(sizes) <= 8:
         return str(tuple(sizes))
-    return f"({sizes[0]}, {sizes[1]}, {sizes[2]}, ..., {sizes[-1]}; {len(sizes)} in all, max {max(sizes)})"
+    first = ", ".join(map(str, sizes[:3]))
+    return f"({first}, ..., {sizes[-1]}; {len(sizes)} in all, max {max(sizes)})"

@@ -42,7 +42,9 @@ def importance(
 def select(
     space: Space, cores: Sequence[np.ndarray], shares: Sequence[np.ndarray], rtol: float
 ) -> Pairs:
-    """Drop pairs of relative norm ``rtol`` in all at each bond, but fill the kernels' padding with pairs."""
+    """Drop pairs of relative norm ``rtol`` in all at each bond, but fill the kernels' padding with
+    pairs.
+    """
     ranks, kept = bond_ranks(space.field_cores, cores), []
     for bond, share in zip(ranks, shares, strict=True):
         pairs = all_pairs(*bond)

@@ -147,8 +147,8 @@ class Estimator(eqx.Module):
             lost = compressing.dropped(pairs, self._importance(field, nodal, cores))
             if lost > _STALE * float(estimate.total):
                 warnings.warn(
-                    f"Compression drops products of size {lost:.1e}, as the cores have changed much "
-                    "since it was chosen. Use Estimator(..., compression=False).",
+                    f"Compression drops products of size {lost:.1e}, as the cores have changed "
+                    "much since it was chosen. Use Estimator(..., compression=False).",
                     stacklevel=2,
                 )
         return estimate
@@ -209,9 +209,8 @@ class Estimator(eqx.Module):
         grams, traces = parametric.contract(space, cores, pairs)
 
         first_pairs = padded_pairs(pairs[0], len(grams.inside), rank)
-        shared = spatial.Shared(
-            *wrap((spatial.Tables.of(elements), first_pairs, grams.inside)), field, nodal
-        )
+        tables, first_pairs, inside = wrap((spatial.Tables.of(elements), first_pairs, grams.inside))
+        shared = spatial.Shared(tables, first_pairs, inside, field, nodal)
         source = to_host(self.source) * np.ones_like(elements._weights)
         flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank)
         jumps = spatial.over_edges(elements, boundary, shared, rank)
@@ -233,7 +232,10 @@ class Estimator(eqx.Module):
 
 
 def _root(square: Any) -> Any:
-    """The square root, with derivative zero at zero. Rounding may leave a square just below zero."""
+    """The square root, with derivative zero at zero.
+
+    Rounding may leave a square just below zero.
+    """
     xp = namespace(square)
     return xp.where(square <= 0, 0.0, xp.sqrt(xp.where(square <= 0, 1.0, square)))
 

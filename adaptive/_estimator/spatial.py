@@ -70,7 +70,8 @@ class Triangles(NamedTuple):
 class Edges(NamedTuple):
     sides: Int[Array, "block 2"]
     conormals: Float[Array, "block 2 2"]
-    """The outward normal of either neighbour in its reference coordinates; zero if there is none."""
+    """The outward normal of either neighbour in its reference coordinates; zero if there is none.
+    """
     lengths: Float[Array, " block"]
     fluxes: Float[Array, "block g"]
 
@@ -112,7 +113,10 @@ def triangle_terms(
     nodal: Float[Array, "local block r"],
     cells: Triangles,
 ) -> tuple[Gram, tuple[Float[Array, " block"], Float[Array, "block local pairs"]]]:
-    """Add to the Gram matrix of the fluxes. Also the squared volume terms and the weak residuals."""
+    """Add to the Gram matrix of the fluxes.
+
+    Also the squared volume terms and the weak residuals.
+    """
     inverse = cells.inverses.transpose(1, 2, 0)[..., None]  # ∂ξ_a/∂x_b
     metric = (inverse[:, None] * inverse[None]).sum(axis=2)
 

@@ -1,0 +1,94 @@
+import io
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from problems import FIELDS, small_run
+
+import adaptive
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    small_run()[1].save(tmp_path / "result.jaxtt")
+    return tmp_path / "result.jaxtt"
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_round_trip(field, tmp_path):
+    problem, result = small_run(field)
+    result.save(tmp_path / "result")
+    loaded = adaptive.load(tmp_path / "result")
+    y = np.random.default_rng(0).uniform(-1, 1, (4, 3))
+    np.testing.assert_array_equal(loaded.surrogate(y), result.surrogate(y))
+    np.testing.assert_array_equal(loaded.estimate.per_triangle, result.estimate.per_triangle)
+    assert (loaded.history, loaded.reason) == (result.history, result.reason)
+    estimate = adaptive.Estimator(problem, loaded.surrogate.space, compression=True)(
+        loaded.surrogate
+    )
+    assert estimate.total == pytest.approx(float(result.estimate.total), rel=1e-10)
+
+
+def test_failed_save_keeps_the_old_file(saved, monkeypatch):
+    before = saved.read_bytes()
+
+    def fail(*args, **kwargs):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="disk full"):
+        small_run()[1].save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
+def test_truncated_file(saved, share):
+    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+    with pytest.raises(ValueError, match="truncated"):
+        adaptive.load(saved)
+
+
+def test_newer_file(saved):
+    def bump(members):
+        members["header.json"] = json.dumps(json.loads(members["header.json"]) | {"version": 99})
+
+    with pytest.raises(ValueError, match=r"version 99.*newer"):
+        adaptive.load(rewritten(saved, bump))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("cores/1.npy", npy(np.array([print], dtype=object))),
+        ("cores/1.npy", npy(np.ones((9, 9, 9)))),
+        ("cores/1.npy", npy(np.ones(3)).replace(b"(3,), }         ", b"(9999999999,), }")),
+        ("estimate/total.npy", npy(np.nan)),
+        ("space/triangles.npy", npy([[0, 1, 10**6]])),
+    ],
+    ids=["pickle", "ranks", "huge shape", "nan", "mesh"],
+)
+def test_damaged_member(saved, name, content):
+    with pytest.raises(ValueError, match="damaged"):
+        adaptive.load(rewritten(saved, lambda members: members.update({name: content})))
+
+
+def test_size_limit(saved):
+    with pytest.raises(ValueError, match="above the limit"):
+        adaptive.load(saved, max_bytes=1000)
