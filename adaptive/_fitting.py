@@ -40,7 +40,7 @@ def fit(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Fit:
-    """Start from least squares on the sparse set, compress it to a train, and improve that by ALS."""
+    """Least squares on the sparse set, compressed to a train and improved by ALS."""
     space, active = plan.space, plan.active
     tol = max(settings.rounding * plan.relative_error, _SMALLEST_TOL)
     metric = _flux_metric(problem, plan)

@@ -13,7 +13,7 @@ Data = float | Callable[[np.ndarray], ArrayLike]
 def evaluate(
     data: Data, x: Float[np.ndarray, "2 *points"], name: str
 ) -> Float[np.ndarray, "*points"]:
-    """Evaluate ``data`` at ``x``; a wrong shape or a non-finite value is a ValueError on ``name``."""
+    """The values at ``x``. A wrong shape or a non-finite value is a ValueError on ``name``."""
     values = np.asarray(data(x) if callable(data) else data, dtype=float)
     if values.shape not in ((), x.shape[1:]):
         raise ValueError(

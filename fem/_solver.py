@@ -45,7 +45,7 @@ def available_cores() -> int:
 
 
 class SampleSolver:
-    """Solves for many coefficients with one assembly map and one symbolic factorisation a thread."""
+    """Solves for many coefficients with one assembly map, and one analysis for each thread."""
 
     def __init__(
         self, space: Space, assembly: Assembly, boundary: Boundary, source: Float[np.ndarray, "m q"]

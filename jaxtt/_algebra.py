@@ -1,16 +1,81 @@
 """Exact arithmetic on lists of cores."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ._arrays import Array, is_traced, unwrap
-from ._linalg import apply_left, matmul, normalise, times_power_of_two
-from ._rounding import right_factors
+from ._arrays import Array, is_traced, require_finite, require_room, unwrap
+from ._linalg import apply_left, apply_right, matmul, normalise, spread, times_power_of_two
+from ._rounding import Truncation, right_factors
+
+
+def decompose(dense: Array, truncation: Truncation) -> list[Array]:
+    """The TT-SVD."""
+    rest, exponent = normalise(dense)
+    cores, rank = [], 1
+    for size in dense.shape[:-1]:
+        unfolding = rest.reshape(rank * size, -1)
+        kept = truncation.subspace(unfolding)
+        cores.append(kept.reshape(rank, size, -1))
+        rest, rank = matmul(kept.T, unfolding), kept.shape[1]
+    return spread([*cores, rest.reshape(rank, -1, 1)], exponent)
+
+
+def expand(cores: Sequence[Array]) -> Float[Array, " entries"]:
+    """All entries. The two halves meet where the least memory is needed."""
+    _, cores = unwrap(cores)
+    shape = [core.shape[1] for core in cores]
+    total = math.prod(shape)
+    require_room(total, cores[0].dtype)
+    heads = [math.prod(shape[:k]) for k in range(len(cores))]
+    costs = [len(core) * (n + total // n) for core, n in zip(cores, heads, strict=True)]
+    middle = costs.index(min(costs))
+    left = right = np.ones((1, 1), cores[0].dtype)
+    exponent = 0
+    for core in cores[:middle]:
+        left, grown = normalise(apply_left(left, core).reshape(-1, core.shape[2]))
+        exponent += grown
+    for core in reversed(cores[middle:]):
+        right, grown = normalise(apply_right(core, right).reshape(len(core), -1))
+        exponent += grown
+    return matmul(*spread([left, right], exponent)).ravel()
+
+
+def scale(cores: Sequence[Array], factor: Any) -> list[Array]:
+    """The train times a number. All cores share a factor that one of them might not hold."""
+    xp, ((first, *others), factor) = unwrap((cores, factor))
+    if is_traced(factor):
+        return [first * factor.astype(first.dtype), *others]
+    require_finite([factor], "the factor")
+    fraction, exponent = math.frexp(float(factor))
+    if abs(exponent) < xp.finfo(first.dtype).maxexp // 16:
+        return [first * float(factor), *others]
+    return spread([first * fraction, *others], exponent)
+
+
+def absorb_matrices(parts: Sequence[Array]) -> list[Array]:
+    """Multiply the matrices in a chain of cores and matrices into the cores.
+
+    With no core, the result is one number.
+    """
+    cores: list[Array] = []
+    carried, exponent = None, 0
+    for part in parts:
+        if carried is not None:
+            part = matmul(carried, part) if part.ndim == 2 else apply_left(carried, part)
+        if part.ndim == 2:
+            carried, grown = normalise(part)
+            exponent += grown
+        else:
+            cores, carried = [*cores, part], None
+    if carried is not None:
+        cores[-1:] = [apply_right(cores[-1], carried) if cores else carried[0, 0]]
+    return spread(cores, exponent)
 
 
 def add(trains: Sequence[Sequence[Array]]) -> list[Array]:
@@ -89,3 +154,19 @@ def contract_rows(
         carried = matmul(joint.reshape(len(row), unfolding.shape[1]), unfolding.T)
     assert carried is not None
     return carried
+
+
+def entries(cores: Sequence[Array], indices: Int[Array, "batch modes"]) -> Float[Array, " batch"]:
+    """The entries at ``indices``. A traced index that is out of range gives NaN."""
+    xp, (cores, indices) = unwrap((cores, indices))
+    carried = xp.ones((len(indices), 1), cores[0].dtype)
+    for core, column in zip(balanced(cores), indices.T, strict=True):
+        slices = xp.take(core.transpose(1, 0, 2), column, axis=0)
+        carried = matmul(carried[:, None], slices)[:, 0]
+    return carried[:, 0]
+
+
+def balanced(cores: Sequence[Array]) -> list[Array]:
+    """The same train with cores of one size, so that products on the way stay in range."""
+    fractions, exponents = zip(*map(normalise, cores), strict=True)
+    return spread(fractions, sum(exponents))

@@ -14,6 +14,7 @@ from uuid import uuid4
 
 import numpy as np
 
+from ._arrays import require_finite
 from ._bases import Basis, Hermite, Legendre
 
 PathLike = str | os.PathLike[str]
@@ -122,6 +123,11 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
             raise ValueError(f"{member.filename} is no array of numbers of the size that it states")
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def write_train(path: PathLike, kind: str, cores: Sequence[Any], **header: Any) -> None:
+    require_finite(cores, "the cores")
+    write(path, kind, header, numbered("cores", cores))
 
 
 def numbered(prefix: str, arrays: Sequence[Any]) -> dict[str, Any]:

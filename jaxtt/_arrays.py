@@ -6,6 +6,8 @@ concrete arrays on the CPU, ``jax.numpy`` under a transformation and on accelera
 work per shape is jitted, and its arguments are padded to a ``bucket``.
 """
 
+import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -103,9 +105,27 @@ def require_concrete(tree: Any, what: str, instead: str) -> None:
         )
 
 
+class TooLargeError(MemoryError, ValueError):
+    """A dense array was refused before it was allocated."""
+
+
+def require_room(entries: int, dtype: np.dtype) -> None:
+    """Raise TooLargeError if so many entries, and a copy of them, would crowd the memory."""
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 3
+    except (AttributeError, ValueError):
+        limit = 2**33
+    if entries * dtype.itemsize > limit:
+        raise TooLargeError(
+            f"The dense tensor is too large for memory: it has 10^{math.log10(entries):.1f} "
+            f"entries, and the limit here is {limit / 2**30:.0f} GiB. Use slicing, gather or sum "
+            "instead."
+        )
+
+
 def bucket(size: int, smallest: int, *, fine_from: int = 128) -> int:
     """The padded size: powers of two, with a step between them above ``fine_from``."""
-    power = max(smallest, 1 << max(size - 1, 0).bit_length())
+    power = max(smallest, 1 << max(int(size) - 1, 0).bit_length())
     between = 3 * power // 4
     return between if power > max(fine_from, smallest) and size <= between else power
 

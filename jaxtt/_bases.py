@@ -2,6 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -47,6 +48,10 @@ class Basis(ABC):
     @abstractmethod
     def _standard_grid(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Points in ξ that resolve P_degree², and the law's mass near each, up to a factor."""
+
+    @abstractmethod
+    def _standard_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Quantiles of ξ."""
 
     @abstractmethod
     def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
@@ -95,6 +100,17 @@ class Basis(ABC):
             columns.append((times_standard @ columns[-1] - steps[k] * columns[-2]) / steps[k + 1])
         return np.column_stack(columns[1:])
 
+    def _derivative(self, size: int) -> Float[np.ndarray, "size size"]:
+        """The matrix from the coefficients of a polynomial to those of its derivative."""
+        # By the recurrence, differentiated.
+        beside = self._recurrence(size - 1)
+        times_standard, steps = np.diag(beside, 1) + np.diag(beside, -1), [0.0, *beside]
+        columns = [np.zeros(size), np.zeros(size)]
+        for k, unit in enumerate(np.eye(size)[:-1]):
+            column = unit / self._width + times_standard @ columns[-1] - steps[k] * columns[-2]
+            columns.append(column / steps[k + 1])
+        return np.column_stack(columns[1:])
+
     def _quantiles(self, degree: int, levels: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """Quantiles of the law times P_degree²."""
         return np.interp(levels, *_distribution(self, degree))
@@ -139,6 +155,9 @@ class Legendre(Basis):
         angles = np.linspace(0, np.pi, _GRID + 1)
         return -np.cos(angles), np.sin(angles)
 
+    def _standard_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return 2 * levels - 1
+
     def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
         return rng.uniform(self.lower, self.upper, count)
 
@@ -178,8 +197,24 @@ class Hermite(Basis):
         points = np.linspace(-1, 1, _GRID + 1) * (2 * np.sqrt(degree) + 7)
         return points, np.exp(-(points**2) / 2)
 
+    def _standard_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return special.ndtri(levels)
+
     def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
         return rng.normal(self.mean, self.scale, count)
+
+
+def quasi_random(bases: Sequence[Basis], count: int, seed: int) -> Float[np.ndarray, "count modes"]:
+    """Scrambled Sobol' points under the bases' laws."""
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
+    if operator.index(count) < 1:
+        raise ValueError(f"The number of samples must be at least 1, got {count}.")
+    engine = qmc.Sobol(max(len(bases), 1), seed=seed)
+    levels = engine.random_base2((count - 1).bit_length())[:count, : len(bases)] + 2.0**-31
+    for basis, column in zip(bases, levels.T, strict=True):
+        column[:] = basis._centre + basis._width * basis._standard_quantiles(column)
+    return levels
 
 
 def _store_floats(basis: Basis, *names: str) -> None:

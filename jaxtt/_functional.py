@@ -1,25 +1,40 @@
 """Polynomials of many variables whose coefficients are a train."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Float
+from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike
 
-from . import _moments
+from . import _archive, _moments, _polynomials
 from ._algebra import contract_rows
-from ._arrays import Array, as_floats, unwrap, wrap
-from ._bases import Basis
+from ._arrays import Array, as_floats, namespace, pad_to, unwrap, wrap
+from ._bases import Basis, quasi_random
 from ._linalg import apply_middle, matmul
-from ._train import TT, abbreviate
+from ._train import TT, abbreviate, finite
+from ._vector_space import VectorSpace
 
 _BLOCK = 4096  # points evaluated together, so that the work stays in the cache
 
 
-class FunctionalTT(eqx.Module):
+class Sobol(NamedTuple):
+    """Shares of the variance, of shape (*output_shape, variables). A constant has zeros."""
+
+    first: Float[jax.Array, "*outputs variables"]
+    """Of each variable alone."""
+    total: Float[jax.Array, "*outputs variables"]
+    """Of each variable with all its interactions."""
+
+
+class FunctionalTT(VectorSpace):
     """f(y) = Σ_μ coefficients[μ] P_μ(y), with independent variables under the bases' own laws.
+
+    It is a pytree whose leaves are the cores. ``+``, ``-`` and ``*`` are exact, with functions of
+    the same bases and with numbers.
 
     Args:
         coefficients: one mode per variable. A vector-valued function has one more mode in front,
@@ -37,6 +52,27 @@ class FunctionalTT(eqx.Module):
         one_for_outputs = not isinstance(bases, Basis) and len(bases) == modes - 1
         self.coefficients = coefficients
         self.bases = per_variable(bases, modes - one_for_outputs)
+
+    @classmethod
+    def additive(
+        cls,
+        terms: Sequence[ArrayLike],
+        bases: Basis | Sequence[Basis],
+        *,
+        constant: ArrayLike = 0.0,
+    ) -> Self:
+        """The exact train of constant + Σ_k Σ_j terms[k][..., j] P_j(y_k).
+
+        ``terms[k]`` has shape (size,), or (outputs, size) for a vector-valued function. This is
+        Proposition 3.1 of the paper, corrected. A scalar function has rank 2.
+        """
+        offset, *parts = as_floats([constant, *terms], "the terms")
+        outputs = {part.shape[:-1] for part in parts}
+        if len(outputs) != 1 or any(p.ndim not in (1, 2) or not p.size for p in parts):
+            raise ValueError("terms must all have shape (size,), or all (outputs, size).")
+        if offset.shape not in ((), *outputs):
+            raise ValueError(f"constant must be a number or have shape {outputs.pop()}.")
+        return cls(TT._of(_polynomials.additive(offset, parts)), per_variable(bases, len(parts)))
 
     @property
     def cores(self) -> tuple[Float[jax.Array, "_ _ _"], ...]:
@@ -62,7 +98,7 @@ class FunctionalTT(eqx.Module):
         )
 
     def _shaped(self, values: Float[Array, "*batch outputs"]) -> Any:
-        return wrap(values if self.output_shape else values[..., 0])
+        return finite(values if self.output_shape else values[..., 0])
 
     def __call__(self, y: ArrayLike) -> Float[jax.Array, "*batch_and_outputs"]:
         """Values of shape (..., *output_shape) at points ``y`` of shape (..., variables).
@@ -98,6 +134,89 @@ class FunctionalTT(eqx.Module):
         covariance = _moments.right_moments(cores, head)[0][1]
         return self._shaped((matmul(head, covariance) * head).sum(axis=1).clip(0))
 
+    def covariance(self) -> Float[jax.Array, "*outputs_twice"]:
+        """The covariance of the outputs, of shape (outputs, outputs).
+
+        For a scalar, the variance.
+        """
+        head, cores = self._split()
+        full = matmul(matmul(head, _moments.right_moments(cores, head)[0][1]), head.T)
+        return finite(full if self.output_shape else full[0, 0])
+
+    def sobol(self) -> Sobol:
+        """First-order and total Sobol indices, from the cores."""
+        shares = _moments.sobol_indices(*self._split())
+        return Sobol(*(finite(share if self.output_shape else share[0]) for share in shares))
+
+    def quantile(
+        self, levels: ArrayLike, *, num_samples: int = 2**16, seed: int = 0
+    ) -> Float[jax.Array, "*levels_and_outputs"]:
+        """Quantiles of shape (*levels.shape, *output_shape), from scrambled Sobol' points."""
+        wanted = np.asarray(levels, dtype=float)
+        if not ((wanted >= 0) & (wanted <= 1)).all():
+            raise ValueError(f"levels must lie between 0 and 1, got {wanted}.")
+        y = quasi_random(self.bases, num_samples, seed).astype(self.coefficients.dtype)
+        xp, values = unwrap(self(y))
+        return wrap(xp.quantile(values, wanted, axis=0).astype(values.dtype))
+
+    def derivative(self, variable: int) -> Self:
+        """The partial derivative in one variable, counted from 0."""
+        variable = normalize_axis_index(variable, len(self.bases))
+        k = variable + len(self.output_shape)
+        _, cores = unwrap(list(self.cores))
+        size = cores[k].shape[1]
+        matrix = self.bases[variable]._derivative(size)[: max(size - 1, 1)]
+        cores[k] = apply_middle(matrix.astype(cores[k].dtype), cores[k])
+        return self._with(TT._of(cores))
+
+    def round(self, *, tol: float | None = None, max_rank: int | None = None) -> Self:
+        """As ``TT.round``. The error is then the relative root mean square one."""
+        return self._with(self.coefficients.round(tol=tol, max_rank=max_rank))
+
+    def _with(self, coefficients: TT) -> Self:
+        return type(self)(coefficients, self.bases)
+
+    def _matched(self, other: Self) -> tuple[list[Array], list[Array]]:
+        """The cores of both. A scalar function is repeated for the outputs of the other."""
+        if self.bases != other.bases:
+            raise ValueError("The functions must have the same bases. Convert one with in_basis.")
+        outputs = self.output_shape or other.output_shape
+        if other.output_shape not in ((), outputs):
+            raise ValueError(f"The outputs {outputs} and {other.output_shape} do not match.")
+        dtype = np.promote_types(self.coefficients.dtype, other.coefficients.dtype)
+        xp = namespace((self, other))
+        first, second = (
+            [np.ones((1, *outputs, 1), dtype)] * (f.output_shape != outputs)
+            + [xp.asarray(core, dtype) for core in f.cores]
+            for f in (self, other)
+        )
+        return first, second
+
+    def _plus(self, other: Self) -> Self:
+        both = self._matched(other)
+        sizes = [max(a.shape[1], b.shape[1]) for a, b in zip(*both, strict=True)]
+        first, second = (
+            TT._of([pad_to(core, (len(core), n)) for core, n in zip(cores, sizes, strict=True)])
+            for cores in both
+        )
+        return self._with(first + second)
+
+    def _scaled(self, factor: Any) -> Self:
+        return self._with(self.coefficients * factor)
+
+    def _one(self) -> Self:
+        shape = (*self.output_shape, *[1] * len(self.bases))
+        return self._with(TT._of([np.ones((1, n, 1), self.coefficients.dtype) for n in shape]))
+
+    def _times(self, other: Self) -> Self:
+        return self._with(TT(_polynomials.product(*self._matched(other), self.bases)))
+
+    def save(self, path: _archive.PathLike) -> None:
+        """Write the function atomically and without pickle. ``jaxtt.load`` reads it."""
+        _archive.write_train(
+            path, "function", self.cores, bases=_archive.describe_bases(self.bases)
+        )
+
     def in_basis(self, bases: Basis | Sequence[Basis]) -> "FunctionalTT":
         """The same polynomial in other bases, so that its moments refer to their laws."""
         targets = per_variable(bases, len(self.bases))
@@ -130,3 +249,11 @@ def per_variable(bases: Basis | Sequence[Basis], count: int) -> tuple[Basis, ...
     if len(bases) != count:
         raise ValueError(f"There are {count} variables but {len(bases)} bases. Give one for each.")
     return tuple(bases)
+
+
+def degree_sizes(degree: int | Sequence[int], count: int) -> list[int]:
+    """The number of polynomials in each of ``count`` variables."""
+    degrees = np.asarray(degree)
+    if degrees.shape not in ((), (count,)) or degrees.dtype.kind not in "iu" or (degrees < 0).any():
+        raise ValueError(f"degree must be a whole number from 0, or {count} of them, got {degree}.")
+    return (np.broadcast_to(degrees, count) + 1).tolist()

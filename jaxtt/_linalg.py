@@ -1,5 +1,6 @@
 """Matrix factorisations whose derivatives survive rank deficiency, and exact rescaling."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._arrays import Array, is_traced, namespace
+from ._arrays import Array, is_traced, namespace, require_finite
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -33,24 +34,42 @@ def apply_middle(matrix: Float[Array, "m n"], core: Float[Array, "r n s"]) -> Fl
 
 def normalise(array: Array) -> tuple[Array, Int[Array, ""]]:
     """Split off a power of two, without rounding, so that the largest entry is near 1."""
-    if isinstance(array, np.ndarray):
-        exponent = np.frexp(max(array.max(), -array.min()))[1]
-    else:
-        exponent = jnp.frexp(jnp.abs(jax.lax.stop_gradient(array)).max())[1]
+    if isinstance(array, jax.Array):
+        return _normalise(array)
+    exponent = math.frexp(max(array.max(), -array.min()))[1]
     return times_power_of_two(array, -exponent), exponent
+
+
+@jax.jit
+def _normalise(array: jax.Array) -> tuple[jax.Array, jax.Array]:
+    info, peak = jnp.finfo(array.dtype), jnp.abs(jax.lax.stop_gradient(array)).max()
+    biased = (peak.view(f"int{info.bits}") >> info.nmant).astype(jnp.int32)
+    exponent = jnp.where(peak > 0, jnp.minimum(biased - info.maxexp + 2, info.maxexp - 2), 0)
+    return array * _power_of_two(-exponent, array.dtype), exponent
+
+
+def _power_of_two(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
+    # From its bits: jnp.ldexp is slow to compile, and has a wrong derivative at zero.
+    info = jnp.finfo(dtype)
+    biased = jnp.clip(exponent + info.maxexp - 1, 1, 2 * info.maxexp - 2)
+    return (biased.astype(f"int{info.bits}") << info.nmant).view(dtype)
 
 
 def times_power_of_two(array: Array, exponent: Any) -> Array:
     """``array * 2**exponent``, also where ``2**exponent`` alone would overflow."""
-    xp = namespace((array, exponent))
-    limit = xp.finfo(array.dtype).maxexp - 2
-    if xp is np and abs(exponent) < limit:
-        return array * array.dtype.type(2.0 ** int(exponent))
-    # jnp.ldexp has a wrong derivative at zero, so it only makes the factors.
-    for _ in range(3):
-        part = xp.clip(exponent, -limit, limit)
-        array, exponent = array * xp.ldexp(xp.ones((), array.dtype), part), exponent - part
-    return array
+    if isinstance(array, jax.Array) or isinstance(exponent, jax.Array):
+        return _times_power_of_two(array, exponent)
+    if abs(exponent) < 120:
+        return array * 2.0 ** int(exponent) if exponent else array
+    return np.ldexp(array, exponent)
+
+
+@jax.jit
+def _times_power_of_two(array: jax.Array, exponent: jax.Array) -> jax.Array:
+    half = exponent // 2
+    # Without the barrier, XLA may multiply the two factors first.
+    partly = jax.lax.optimization_barrier(array * _power_of_two(half, array.dtype))
+    return partly * _power_of_two(exponent - half, array.dtype)
 
 
 def spread(cores: Sequence[Array], exponent: Any) -> list[Array]:
@@ -65,6 +84,7 @@ def spread(cores: Sequence[Array], exponent: Any) -> list[Array]:
 def svd(matrix: Float[Array, "m n"]) -> tuple[Array, Array, Array]:
     """The thin SVD. A traced matrix with NaN or infinity gives NaN, where LAPACK might hang."""
     if isinstance(matrix, np.ndarray):
+        require_finite([matrix], "an intermediate result, which overflowed")
         return np.linalg.svd(matrix, full_matrices=False)
     finite = jnp.isfinite(matrix).all()
     u, s, vt = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)

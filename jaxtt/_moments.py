@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from jaxtyping import Float
 
 from ._arrays import Array, namespace
-from ._linalg import apply_right, matmul
+from ._linalg import apply_right, matmul, normalise
 
 
-def sandwich(core: Float[Array, "r n s"], gram: Float[Array, "s s"]) -> Float[Array, "r r"]:
+def sandwich(
+    core: Float[Array, "r n s"], gram: Float[Array, "*batch s s"]
+) -> Float[Array, "*batch r r"]:
     """Σ_μ C_μ G C_μᵀ."""
-    size = core.shape[1] * core.shape[2]
-    return matmul(apply_right(core, gram).reshape(len(core), size), core.reshape(len(core), size).T)
+    r, n, s = core.shape
+    moved = matmul(core.reshape(r * n, s), gram).reshape(*gram.shape[:-2], r, n * s)
+    return matmul(moved, core.reshape(r, n * s).T)
 
 
 def right_moments(
@@ -22,8 +25,47 @@ def right_moments(
     moments = [(xp.ones((1, 1), like.dtype), xp.zeros((1, 1), like.dtype))]
     for core in reversed(cores):
         mean, covariance = moments[-1]
-        varying = apply_right(core[:, 1:], mean)[:, :, 0] if core.shape[1] > 1 else core[:, :0, 0]
+        varying = apply_right(core[:, 1:], mean)[:, :, 0]
         moments.append(
             (matmul(core[:, 0], mean), sandwich(core, covariance) + matmul(varying, varying.T))
         )
     return moments[::-1]
+
+
+def sobol_indices(
+    head: Float[Array, "outputs r"], cores: Sequence[Array]
+) -> list[Float[Array, "outputs variables"]]:
+    """First-order and total indices. Each is a sum of squares, so small ones do not cancel."""
+    xp = namespace((head, cores))
+    if not cores:
+        return [xp.zeros((len(head), 0), head.dtype)] * 2
+    head = normalise(head)[0]
+    moments = right_moments(cores, head)
+    firsts, owns, left_mean = [], [], head
+    for core, (mean, covariance) in zip(cores, moments[1:], strict=True):
+        varying = core[:, 1:]
+        firsts.append((matmul(left_mean, apply_right(varying, mean)[:, :, 0]) ** 2).sum(axis=1))
+        owns.append(sandwich(varying, covariance + matmul(mean, mean.T)))
+        left_mean = matmul(left_mean, core[:, 0])
+
+    totals = (_by_outputs if 2 * len(head) < len(cores) else _by_variables)(head, cores, owns)
+    variance = (matmul(head, moments[0][1]) * head).sum(axis=1, keepdims=True)
+    divisor = xp.where(variance > 0, variance, xp.inf)
+    return [(xp.stack(parts, axis=1) / divisor).clip(0, 1) for parts in (firsts, totals)]
+
+
+def _by_outputs(head: Array, cores: Sequence[Array], owns: Sequence[Array]) -> list[Array]:
+    """The total effects, with one Gram matrix for each output carried to the right."""
+    totals, grams = [], head[:, :, None] * head[:, None, :]
+    for core, own in zip(cores, owns, strict=True):
+        totals.append((grams * own).sum(axis=(1, 2)))
+        grams = sandwich(core.transpose(2, 1, 0), grams)
+    return totals
+
+
+def _by_variables(head: Array, cores: Sequence[Array], owns: Sequence[Array]) -> list[Array]:
+    """The total effects, with one Gram matrix for each variable carried to the left."""
+    xp, grams = namespace((head, cores)), owns[-1][None]
+    for core, own in zip(cores[-2::-1], owns[-2::-1], strict=True):
+        grams = xp.concatenate([own[None], sandwich(core, grams)])
+    return [(matmul(head, gram) * head).sum(axis=1) for gram in grams]

@@ -2,7 +2,8 @@
 
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -24,9 +25,14 @@ from ._linalg import (
 
 _NOISE = 8  # singular values below this many machine epsilons are rounding noise
 
-_once_differentiable = first_order_only(
+_first_order = first_order_only(
     "Rounding has a first derivative only. Take higher derivatives of the unrounded train."
 )
+
+
+def once_differentiable(tree: Any) -> Any:
+    """The same tree, with a second derivative through it refused."""
+    return _first_order(tree) if is_traced(tree) else tree
 
 
 class Truncation:
@@ -50,6 +56,10 @@ class Truncation:
         self.is_fixed = tol is None and max_rank is not None
         self._budget, self._bonds, self._noise = (tol or 0.0) ** 2, bonds, (_NOISE * epsilon) ** 2
 
+    def reserve(self, error: float) -> None:
+        """Leave room in the tolerance for another error."""
+        self._budget = max(self._budget - error**2, 0.0)
+
     def check_traceable(self, tree: object, name: str) -> None:
         if not self.is_fixed:
             require_concrete(tree, f"{name} by tolerance", f"{name}(max_rank=...) without tol")
@@ -58,7 +68,9 @@ class Truncation:
         """An orthonormal basis of what is kept of the columns."""
         if self.max_rank is not None and is_traced(matrix):
             return leading_subspace(matrix, min(self.max_rank, *matrix.shape))
-        vectors, values, _ = svd(matrix)
+        vectors, values, _ = svd(
+            gram_factor(matrix) if matrix.shape[1] > 2 * len(matrix) else matrix
+        )
         rank = len(values) if self.is_fixed else self.rank(np.asarray(values, dtype=float))
         return vectors[:, : min(rank, self.max_rank or rank)]
 
@@ -98,18 +110,31 @@ def round_cores(cores: Sequence[Array], tol: float | None, max_rank: int | None)
     require_finite(cores, "the cores")
     if truncation.is_fixed and all(len(core) <= (max_rank or 0) for core in cores):
         return list(cores)
-    xp, cores = unwrap(_once_differentiable(cores) if is_traced(cores) else cores)
+    _, cores = unwrap(once_differentiable(cores))
+    start = np.eye(len(cores[0]), dtype=cores[0].dtype)
+    return truncate(apply_left, cores, start, right_factors(cores)[0][1:], truncation)
 
-    rounded, carried, exponent = [], xp.eye(len(cores[0]), dtype=cores[0].dtype), 0
-    for k, (core, factor) in enumerate(zip(cores, right_factors(cores)[0][1:], strict=True)):
-        core, own = normalise(core)
-        core, grown = normalise(apply_left(carried, core))
-        exponent = exponent + own + grown
-        if k < len(cores) - 1:
+
+def truncate(
+    left: Callable[[Array, Any], Array],
+    sites: Sequence[Any],
+    start: Float[Array, "a r"],
+    factors: Sequence[Array],
+    truncation: Truncation,
+) -> list[Array]:
+    """Round a train whose cores only appear as ``left(matrix, site)``, given its right factors."""
+    rounded: list[Array] = []
+    carried, exponent = start, 0
+    for site, factor in zip(sites, factors, strict=True):
+        core, grown = normalise(left(carried, site))
+        exponent = exponent + grown
+        if len(rounded) == len(sites) - 1:
+            rounded.append(core.sum(axis=2, keepdims=True))
+        else:
             unfolding = core.reshape(-1, core.shape[2])
             kept = truncation.subspace(matmul(unfolding, factor))
-            core, carried = kept.reshape(*core.shape[:2], -1), matmul(kept.T, unfolding)
-        rounded.append(core)
+            rounded.append(kept.reshape(*core.shape[:2], -1))
+            carried = matmul(kept.T, unfolding)
     return spread(rounded, exponent)
 
 

@@ -4,22 +4,24 @@ import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike
 
-from . import _algebra
-from ._arrays import as_floats, require_finite, unwrap, wrap
-from ._linalg import matmul
-from ._rounding import orthogonalise_cores, round_cores
+from . import _algebra, _archive
+from ._arrays import Array, as_floats, is_traced, require_finite, unwrap, wrap
+from ._linalg import times_power_of_two
+from ._rounding import Truncation, once_differentiable, orthogonalise_cores, round_cores
+from ._vector_space import VectorSpace
 
 
-class TT(eqx.Module):
+class TT(VectorSpace):
     """A tensor as a chain of cores: ``t[i, j, k] = c0[:, i, :] @ c1[:, j, :] @ c2[:, k, :]``.
 
-    It is an immutable pytree whose leaves are the cores.
+    It is an immutable pytree whose leaves are the cores. ``+``, ``-`` and ``*`` work entrywise,
+    with trains and numbers. They are exact, so ranks add or multiply until ``round`` lowers them.
 
     Args:
         cores: core k has shape (r_k, n_k, r_k+1), and the first and last rank are 1. They get one
@@ -43,6 +45,26 @@ class TT(eqx.Module):
         object.__setattr__(train, "cores", tuple(wrap(list(cores))))
         return train
 
+    @classmethod
+    def from_dense(
+        cls, array: ArrayLike, *, tol: float | None = None, max_rank: int | None = None
+    ) -> Self:
+        """The TT-SVD of a dense tensor. The options and errors are those of ``round``."""
+        (dense,) = as_floats([array], "the array")
+        if not dense.ndim or not dense.size:
+            raise ValueError(f"The array needs at least one axis and one entry, got {dense.shape}.")
+        truncation = Truncation(tol, max_rank, dense.ndim - 1, dense.dtype)
+        truncation.check_traceable(dense, "from_dense")
+        return cls._of(_algebra.decompose(once_differentiable(dense), truncation))
+
+    @classmethod
+    def random(cls, shape: Sequence[int], rank: int, *, seed: int = 0) -> Self:
+        """Normal cores of JAX's default dtype, scaled so that entries have variance 1."""
+        rng, ranks = np.random.default_rng(seed), [1, *[rank] * (len(shape) - 1), 1]
+        sizes = zip(ranks, shape, ranks[1:], strict=False)
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        return cls([rng.normal(0, size[0] ** -0.5, size).astype(dtype) for size in sizes])
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(core.shape[1] for core in self.cores)
@@ -57,12 +79,92 @@ class TT(eqx.Module):
         return self.cores[0].dtype
 
     def full(self) -> Float[jax.Array, "..."]:
-        """The dense tensor."""
-        _, cores = unwrap(self.cores)
-        dense = cores[0]
-        for core in cores[1:]:
-            dense = matmul(dense.reshape(-1, len(core)), core.reshape(len(core), -1))
-        return wrap(dense.reshape(self.shape))
+        """The dense tensor. Raises MemoryError at once if it needs over a third of the memory."""
+        require_finite(self.cores, "the cores")
+        return wrap(_algebra.expand(self.cores).reshape(self.shape))
+
+    def gather(self, indices: ArrayLike) -> Float[jax.Array, "*batch"]:
+        """The entries at integer ``indices`` of shape (..., modes). Negative ones count back.
+
+        Raises:
+            IndexError: for a wrong shape or type, or an index out of range. Under jit that entry
+                is NaN instead.
+        """
+        at: Any = indices if isinstance(indices, jax.Array) else np.asarray(indices)
+        count = len(self.cores)
+        if at.shape[-1:] != (count,) or at.dtype.kind not in "iu":
+            raise IndexError(
+                f"indices must be integers of shape (n, {count}), got {at.dtype} and {at.shape}."
+            )
+        flat = at.reshape(-1, count)
+        if not is_traced(flat):
+            host, sizes = np.asarray(flat), np.array(self.shape)
+            if ((host >= sizes) | (host < -sizes)).any():
+                raise IndexError(f"An index is out of range for shape {abbreviate(self.shape)}.")
+        return finite(_algebra.entries(self.cores, flat).reshape(at.shape[:-1]))
+
+    def __getitem__(self, key: Any) -> Any:
+        """Integers, slices, lists and ``...``, each for its own mode: a train, or one entry."""
+        keys = list(key) if isinstance(key, tuple) else [key]
+        at = next((k for k, entry in enumerate(keys) if entry is Ellipsis), len(keys))
+        given = len(keys) - (at < len(keys))
+        if given > len(self.cores):
+            raise IndexError(f"{given} indices are too many for {len(self.cores)} modes.")
+        keys[at : at + 1] = [slice(None)] * (len(self.cores) - given)
+        xp, cores = unwrap((self.cores, [k for k in keys if isinstance(k, jax.Array)]))
+        parts = []
+        for core, entry in zip(cores[0], keys, strict=True):
+            # NumPy checks the range, where JAX would clip.
+            chosen = entry if is_traced(entry) else np.arange(core.shape[1])[entry]
+            if entry is None or np.ndim(chosen) > 1 or not np.size(chosen):
+                raise IndexError(f"{entry!r} must pick at least one entry of a single mode.")
+            parts.append(xp.take(core, chosen, axis=1))
+        return self._reduced(parts)
+
+    def sum(self, axis: int | Sequence[int] | None = None) -> Any:
+        """Sum out the modes ``axis``. It is a train, or a number if no mode is left."""
+        count = len(self.cores)
+        summed = range(count) if axis is None else normalize_axis_tuple(axis, count)  # type: ignore[arg-type]
+        cores = enumerate(unwrap(self.cores)[1])
+        return self._reduced([core.sum(axis=1) if k in summed else core for k, core in cores])
+
+    def _reduced(self, parts: Sequence[Array]) -> Any:
+        cores = _algebra.absorb_matrices(parts)
+        return self._of(cores) if cores[0].ndim else finite(cores[0])
+
+    def _common(self, other: "TT") -> tuple[list[Array], list[Array]]:
+        """The cores of both, in one dtype."""
+        if not isinstance(other, TT):
+            raise TypeError(f"Expected a TT, got {type(other).__name__}. See TT.from_dense.")
+        if self.shape != other.shape:
+            raise ValueError(f"The shapes {self.shape} and {other.shape} must be the same.")
+        dtype = np.promote_types(self.dtype, other.dtype)
+        xp, both = unwrap((self.cores, other.cores))
+        first, second = ([xp.asarray(core, dtype) for core in cores] for cores in both)
+        return first, second
+
+    def _plus(self, other: Self) -> Self:
+        return self._of(_algebra.add(self._common(other)))
+
+    def _scaled(self, factor: Any) -> Self:
+        return self._of(_algebra.scale(self.cores, factor))
+
+    def _one(self) -> Self:
+        return self._of([np.ones((1, size, 1), self.dtype) for size in self.shape])
+
+    def _times(self, other: Self) -> Self:
+        cores = list(map(_algebra.kronecker, *self._common(other)))
+        require_finite(cores, "the product's cores")
+        return self._of(cores)
+
+    def dot(self, other: "TT") -> Float[jax.Array, ""]:
+        """The sum of the entrywise product. Nothing overflows unless the result does."""
+        return finite(times_power_of_two(*_algebra.scaled_dot(*self._common(other))))
+
+    def distance(self, other: "TT") -> Float[jax.Array, ""]:
+        """The norm of the difference. Its error is that of the entries, not its square root."""
+        self._common(other)
+        return (self - other).norm()
 
     def norm(self) -> Float[jax.Array, ""]:
         """The Frobenius norm, also where its square would leave the float range."""
@@ -96,8 +198,18 @@ class TT(eqx.Module):
         """
         return self._of(round_cores(self.cores, tol, max_rank))
 
+    def save(self, path: _archive.PathLike) -> None:
+        """Write the train atomically and without pickle. ``jaxtt.load`` reads it."""
+        _archive.write_train(path, "train", self.cores)
+
     def __repr__(self) -> str:
         return f"TT(shape={abbreviate(self.shape)}, ranks={abbreviate(self.ranks)}, {self.dtype})"
+
+
+def finite(result: Array) -> jax.Array:
+    """A result for users, who never get a silent NaN."""
+    require_finite([result], "the result: the cores hold some, or it overflows")
+    return wrap(result)
 
 
 def check_chain(shapes: Sequence[tuple[int, ...]], ndim: int) -> None:

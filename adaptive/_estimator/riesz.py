@@ -33,7 +33,7 @@ class Riesz:
     def gram(
         self, local: Float[Array, "m local k"], extra: Float[np.ndarray, " free"]
     ) -> Float[Array, "k k"]:
-        """Rᵀ S⁻¹ R, where R is the sum of the ``local`` entries, with ``extra`` added to column 0."""
+        """Rᵀ S⁻¹ R, where R sums the ``local`` entries, with ``extra`` added to column 0."""
         flat = local.reshape(-1, local.shape[2])
         if not is_traced(local):
             loads = self._scatter @ np.asarray(flat)
