@@ -5,10 +5,13 @@ Importing this package turns on 64-bit floats in JAX, as it cannot work without 
 
 import jax
 
+from ._certificate import certify, certify_rms
+from ._covariance import matern, squared_exponential
 from ._estimator import Estimate, Estimator
-from ._fields import AffineField, LognormalField
+from ._fields import AffineField, LognormalField, SampledField
 from ._loop import solve
 from ._modes import Modes, fourier_modes
+from ._polishing import polish
 from ._problem import Problem
 from ._result import Result, Step
 from ._settings import Settings
@@ -25,11 +28,17 @@ __all__ = [
     "Modes",
     "Problem",
     "Result",
+    "SampledField",
     "Settings",
     "Step",
+    "certify",
+    "certify_rms",
     "coefficient_error",
     "fourier_modes",
     "load",
+    "matern",
+    "polish",
     "sampled_error",
     "solve",
+    "squared_exponential",
 ]

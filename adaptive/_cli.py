@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import jax
 
 import fem
 
+from ._certificate import certify_rms
 from ._fields import AffineField, LognormalField
 from ._loop import solve
 from ._modes import fourier_modes
@@ -48,28 +50,34 @@ def _parser() -> argparse.ArgumentParser:
         help="solve a random diffusion problem to a tolerance",
         description="Solve -div(a grad u) = 1 with u = 0 on the boundary, for a random coefficient "
         "a made of Fourier modes.",
-        epilog="Exit status: 0 if the tolerance holds, 1 if it was missed, 2 for bad input.",
+        epilog="Exit status: 0 if the tolerance holds, 1 if it was missed, 2 for bad input, "
+        "130 after Ctrl-C.",
         allow_abbrev=False,
     )
     add = command.add_argument
     add("--field", choices=_FIELDS, default="affine", help="(default: %(default)s)")
     add("--decay", type=float, default=2.0, help="of the modes' amplitudes (default: 2)")
     add("--modes", type=int, default=20, help="number of parameters (default: %(default)s)")
-    add("--domain", choices=_DOMAINS, default="lshape", help="(default: %(default)s)")
+    domain = command.add_mutually_exclusive_group().add_argument
+    domain("--domain", choices=_DOMAINS, help="(default: lshape)")
+    domain("--mesh", type=Path, help="a Gmsh or VTU file of triangles, in place of a domain")
     add("--degree", type=int, choices=(1, 2, 3), default=3, help="of the elements (default: 3)")
     add("--tol", "--tolerance", type=float, help=f"bound on the estimate (default: {_DEFAULT_TOL})")
     add("--rtol", type=float, help="bound on the estimate, relative to the flux")
+    add("--certify", action="store_true", help="bound the certified energy error instead")
     add("--seed", type=int, default=0, help="(default: %(default)s)")
     add("--paper", action="store_true", help="use the paper's algorithm as printed")
     add("--max-steps", type=int, help="end after this many steps")
     add("--output", "-o", type=Path, default=Path("output"), help="folder (default: %(default)s)")
+    add("--checkpoint", type=Path, help="save each step to this file, and resume from it")
     add("--no-cache", action="store_true", help="do not keep compiled kernels on the disk")
     return parser
 
 
 def _solve(options: argparse.Namespace) -> int:
     field = _FIELDS[options.field](fourier_modes(options.decay, options.modes))
-    problem = Problem(_DOMAINS[options.domain](), field)
+    mesh = fem.Mesh.load(options.mesh) if options.mesh else _DOMAINS[options.domain or "lshape"]()
+    problem = Problem(mesh, field)
     limits = {} if options.max_steps is None else {"max_steps": options.max_steps}
     settings = (Settings.paper if options.paper else Settings)(**limits)
     options.output.mkdir(parents=True, exist_ok=True)
@@ -78,19 +86,35 @@ def _solve(options: argparse.Namespace) -> int:
     if not options.no_cache:
         use_disk_cache()
 
-    result = solve(
-        problem,
-        _DEFAULT_TOL if options.tol is None and options.rtol is None else options.tol,
-        rtol=options.rtol,
-        degree=options.degree,
-        seed=options.seed,
-        settings=settings,
-        callback=_print_step,
-    )
-    result.save(options.output / "result.jaxtt")
-    result.report(options.output)
-    _print_summary(result, options.output)
+    print(_HEADING)
+    try:
+        result = solve(
+            problem,
+            _DEFAULT_TOL if options.tol is None and options.rtol is None else options.tol,
+            rtol=options.rtol,
+            degree=options.degree,
+            seed=options.seed,
+            settings=settings,
+            certify=options.certify,
+            checkpoint=options.checkpoint,
+            callback=_print_step,
+        )
+        if result.certificate is None:
+            result = _with_certificate(problem, result, options.seed)
+    except KeyboardInterrupt as interrupt:
+        if unfinished := getattr(interrupt, "result", None):
+            _write(unfinished, options.output)
+        raise
+    _write(result, options.output)
     return 0 if result.converged else MISSED
+
+
+def _with_certificate(problem: Problem, result: Result, seed: int) -> Result:
+    try:
+        return replace(result, certificate=certify_rms(problem, result.surrogate, seed=seed))
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = result  # type: ignore[attr-defined]
+        raise
 
 
 def use_disk_cache() -> None:
@@ -107,8 +131,6 @@ def use_disk_cache() -> None:
 
 
 def _print_step(step: Step) -> None:
-    if step.number == 0:
-        print(_HEADING)
     active = sum(degree > 0 for degree in step.degrees)
     print(
         f"{step.number:4} {step.nodes:7} {active:5} {max(step.degrees, default=0):6} "
@@ -119,10 +141,17 @@ def _print_step(step: Step) -> None:
     )
 
 
-def _print_summary(result: Result, folder: Path) -> None:
+def _write(result: Result, folder: Path) -> None:
+    result.save(folder / "result.jaxtt")
+    result.report(folder)
     integral = result.surrogate.integral()
     # Not every terminal can show Greek letters.
     print(result.reason.replace("η", "eta"), file=sys.stdout if result.converged else sys.stderr)
+    if result.certificate:
+        print(
+            f"Root mean square error: eta {float(result.estimate.total):.3g}, certified bound in "
+            f"the energy norm {result.certificate}."
+        )
     print(
         f"Integral of u: mean {float(integral.mean()):.8g}, standard deviation "
         f"{float(integral.variance()) ** 0.5:.4g}, from {result.num_solves} solves in all."

@@ -3,18 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Float
 
-from fem._assembly import Assembly
 from jaxtt import _als, _sparse
 from jaxtt._linalg import apply_left
 from jaxtt._rounding import Truncation, orthogonalise_cores, round_cores
 
 from ._plan import Plan
-from ._problem import Problem
 from ._sampling import Design
 from ._settings import Settings
+from ._setup import Setup
 from ._surrogate import Surrogate
 
 _DAMPING = 0.5
@@ -30,10 +28,12 @@ class Fit:
     cores: list[np.ndarray]
     """The active modes' cores. Their first left rank numbers orthonormal spatial functions."""
     data: _als.Data
+    lift_square: float
+    """The squared norm of the lift, in the norm of those functions."""
 
 
 def fit(
-    problem: Problem,
+    setup: Setup,
     plan: Plan,
     design: Design,
     solutions: Float[np.ndarray, "n size"],
@@ -42,11 +42,17 @@ def fit(
 ) -> Fit:
     """Least squares on the sparse set, compressed to a train and improved by ALS."""
     space, active = plan.space, plan.active
-    tol = max(settings.rounding * plan.relative_error, _SMALLEST_TOL)
-    metric = _flux_metric(problem, plan)
-    inner = solutions[:, space.free]
+    metric, inner, lift_square = setup.metric, solutions[:, space.free], 0.0
+    if space.lift is not None:
+        inner -= space.lift[space.free]
+        slopes = space.elements._gradients(space.lift[:, None] - setup.boundary.level)[..., 0]
+        lift_square = ((slopes**2).sum(axis=1) * setup.typical**2 * space.elements._weights).sum()
     coefficients = design.least_squares.solve(inner, settings.min_eigenvalue)
-    functions = _principal_functions(coefficients, metric, tol)
+    gram = coefficients @ (metric @ coefficients.T)
+    tol = max(settings.rounding * plan.relative_error, _SMALLEST_TOL)
+    if gram.trace() > 0:  # The tolerance is relative to the whole flux, and the train to its own.
+        tol = min(tol * np.sqrt(1 + lift_square / gram.trace()), max(tol, 0.5))
+    functions = _principal_functions(coefficients, gram, tol)
     coordinates = metric @ functions
     data = _als.Data(
         [space.bases[mode] for mode in active],
@@ -70,27 +76,15 @@ def fit(
         )
         head = first[0]
     whole = [spatial @ head, *_with_inactive_modes(cores, plan.sizes)]
-    return Fit(
-        Surrogate(whole, space), [apply_left(head, cores[0]), *cores[1:]] if cores else [], data
-    )
-
-
-def _flux_metric(problem: Problem, plan: Plan) -> sp.csr_array:
-    """The matrix of ‖a(x, E[y]) ∇v‖².
-
-    Errors in it compare with η, whatever the mesh and the units.
-    """
-    elements = plan.space.elements
-    centre = np.array([[law._centre for law in plan.space.laws]])
-    typical = problem.field._tabulate(elements.mesh, elements._points)(centre)[:, :, 0]
-    return Assembly(elements, plan.space.free).matrix(typical**2)
+    regressed = [apply_left(head, cores[0]), *cores[1:]] if cores else []
+    return Fit(Surrogate(whole, space), regressed, data, lift_square)
 
 
 def _principal_functions(
-    coefficients: Float[np.ndarray, "m free"], metric: sp.csr_array, tol: float
+    coefficients: Float[np.ndarray, "m free"], gram: Float[np.ndarray, "m m"], tol: float
 ) -> Float[np.ndarray, "free k"]:
-    """Functions, orthonormal in ``metric``, that span the coefficients up to ``tol``."""
-    squares, vectors = np.linalg.eigh(coefficients @ (metric @ coefficients.T))
+    """Orthonormal functions that span the coefficients up to ``tol``, given their Gram matrix."""
+    squares, vectors = np.linalg.eigh(gram)
     if squares[-1] <= 0:
         return np.zeros((coefficients.shape[1], 1))
     values, vectors = np.sqrt(squares[::-1].clip(0)), vectors[:, ::-1]

@@ -1,28 +1,20 @@
-"""The adaptive loop: the paper's Algorithm 3."""
+"""The adaptive loop."""
 
 import operator
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from concurrent.futures import Executor
 
-import numpy as np
-from threadpoolctl import threadpool_limits
+from fem._batches import Solver
+from jaxtt._archive import PathLike
 
-import fem
-
-from . import _fitting, _refinement, _sampling
-from ._estimator import Estimate, Estimator
-from ._plan import Plan, Samples
+from ._checkpoint import Checkpoint
 from ._problem import Problem
 from ._result import Result, Step
 from ._settings import Settings
-from ._solver import BuiltInSolver, Solver
-from ._space import Space
-from ._stopping import Tolerance, is_stalled, obstacle
-from ._surrogate import Surrogate
-
-_FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
+from ._setup import Setup
+from ._solver import Sampler
+from ._step import Run, State, first_state, take_step
+from ._stopping import Tolerance
 
 
 def solve(
@@ -33,6 +25,10 @@ def solve(
     degree: int = 3,
     seed: int = 0,
     settings: Settings | None = None,
+    certify: bool = False,
+    solver: Solver | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
     callback: Callable[[Step], object] | None = None,
 ) -> Result:
     """Refine the mesh, the polynomials and the samples until the error estimate η is small enough.
@@ -45,6 +41,13 @@ def solve(
         degree: of the Lagrange elements: 1, 2 or 3.
         seed: the same seed gives the same result.
         settings: ``Settings()`` by default.
+        certify: stop on the upper end of ``certify_rms``'s interval, not on η. Both tolerances then
+            refer to the energy norm ‖a^½ ∇u‖.
+        solver: ``solver(space, y)`` takes a ``fem.Space`` and parameters of shape (n, count). It
+            returns or yields n rows of values at ``space.nodes``. Ours is the default.
+        executor: a ``concurrent.futures.Executor`` or a Dask ``Client``, for batches of solves.
+        checkpoint: a file that is written after each step. If it exists, the run goes on from it,
+            also towards another tolerance.
         callback: is called with the ``Step`` after each step.
 
     Returns:
@@ -52,8 +55,11 @@ def solve(
         ``reason``.
 
     Raises:
-        ValueError: for a tolerance that is not positive, another degree, or a lognormal field too
-            strong for the estimator's ζ weight.
+        ValueError: for a tolerance that is not positive, another degree, a lognormal field too
+            strong for the estimator's ζ weight, a checkpoint of another run, or a solver that
+            returns NaN or a wrong shape.
+        RuntimeError: if the solver raises. The message names the sample.
+        KeyboardInterrupt: on Ctrl-C. Its attribute ``result`` holds the finished steps, or None.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an adaptive.Problem, got {type(problem).__name__}.")
@@ -61,136 +67,28 @@ def solve(
         raise ValueError(f"degree must be 1, 2 or 3, got {degree!r}.")
     if operator.index(seed) < 0:
         raise ValueError(f"seed must not be negative, got {seed}.")
-    tolerance, settings = Tolerance.of(tol, rtol), settings or Settings()
-    solver = BuiltInSolver(problem)
-    plan: Plan | None = first_plan(problem, degree, settings)
-    result = None
-    # Sample solves and XLA bring their own threads, and idle BLAS threads would spin against them.
-    with threadpool_limits(1):
-        while plan is not None:
-            result, plan = take_step(problem, plan, result, solver, tolerance, settings, seed)
+    settings = settings or Settings()
+    sampler = Sampler(solver, executor, settings.batch_size)
+    run = Run(settings, Tolerance.of(tol, rtol), sampler, seed, certify, checkpoint is not None)
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem, degree, seed, settings)
+
+    state = None
+    try:
+        if file and (saved := file.read()):
+            result, plan = saved
+            state = State(plan, Setup(problem, plan.space.elements), *run.judge(result))
+        else:
+            with run.threads.limit(limits=1):
+                state = first_state(problem, degree, settings)
+        while not state.is_final:
+            state = take_step(run, state)
+            assert state.result is not None
+            if file and state.is_sound:
+                file.write(state.result, state.plan)
             if callback is not None:
-                callback(result.history[-1])
-    assert result is not None
-    return result
-
-
-def first_plan(problem: Problem, degree: int, settings: Settings) -> Plan:
-    """The paper starts linear in the first mode. The default starts from the mean field alone."""
-    elements = fem.Space(problem.mesh, degree)
-    space = Space.of(problem, elements, settings, settings.rounding * _FIRST_ERROR)
-    expected = tuple(
-        np.ones(1 + (mode == 0 and settings.rules == "paper")) for mode in range(len(space.laws))
-    )
-    return Plan(space, expected, settings.initial_samples, Samples.none(space), _FIRST_ERROR)
-
-
-def take_step(
-    problem: Problem,
-    plan: Plan,
-    so_far: Result | None,
-    solver: Solver,
-    tolerance: Tolerance,
-    settings: Settings,
-    seed: int,
-) -> tuple[Result, Plan | None]:
-    """Solve, estimate, mark and refine once. There is no next plan if the run ends here."""
-    history = so_far.history if so_far else ()
-    rng = np.random.default_rng([seed, len(history)])
-    is_paper = settings.rules == "paper"
-    seconds = dict.fromkeys(("sample", "solve", "fit", "estimate", "refine"), 0.0)
-
-    with _timed(seconds, "sample"):
-        design = (_sampling.plain_design if is_paper else _sampling.christoffel_design)(
-            plan, settings, rng
-        )
-    with _timed(seconds, "solve"):
-        known = plan.samples.solutions
-        fresh = design.y[len(known) :]
-        solutions = np.vstack([known, solver(plan.space.elements, fresh)]) if len(fresh) else known
-        samples = Samples(design.y, design.origins, solutions)
-    with _timed(seconds, "fit"):
-        fit = _fitting.fit(problem, plan, design, samples.solutions, settings, rng)
-    with _timed(seconds, "estimate"):
-        estimator = Estimator(problem, plan.space, compression=True)
-        surrogate, estimate = estimator._compress_and_estimate(
-            fit.surrogate, settings.rounding * plan.relative_error
-        )
-
-    step = _record(len(history), surrogate, estimate, len(design.y), len(fresh), seconds)
-    target = tolerance.target(estimate)
-    converged, hindrance = step.total <= target, obstacle((*history, step), settings)
-    following = None
-    if not (converged or hindrance):
-        with _timed(seconds, "refine"):
-            if is_paper:
-                marks = _refinement.paper_marks(plan, fit, estimate, settings, rng)
-            else:
-                aim = 0.0 if is_stalled((*history, step), 3) else target
-                marks = _refinement.default_marks(plan, fit, estimate, aim, settings)
-            following = _refinement.refine(problem, plan, samples, fit, estimate, marks, settings)
-        step = replace(step, decision=_decision(plan, marks, step))
-
-    if so_far and not converged and float(so_far.estimate.total) < step.total:
-        surrogate, estimate, count = so_far.surrogate, so_far.estimate, so_far.num_samples
-    else:
-        count = step.samples
-    reason = (
-        f"η = {step.total:.3g} is within the tolerance {target:.3g}."
-        if converged
-        else f"η = {float(estimate.total):.3g} misses the tolerance {target:.3g}: "
-        + (hindrance or "the run is not finished.")
-    )
-    result = Result(
-        converged=converged,
-        reason=reason,
-        surrogate=surrogate,
-        estimate=estimate,
-        num_samples=count,
-        history=(*history, step),
-    )
-    return result, following
-
-
-@contextmanager
-def _timed(seconds: dict[str, float], phase: str) -> Iterator[None]:
-    start = time.perf_counter()
-    yield
-    seconds[phase] += time.perf_counter() - start
-
-
-def _record(
-    number: int,
-    surrogate: Surrogate,
-    estimate: Estimate,
-    samples: int,
-    solves: int,
-    seconds: dict[str, float],
-) -> Step:
-    elements = surrogate.space.elements
-    return Step(
-        number=number,
-        triangles=len(elements.mesh.triangles),
-        nodes=elements.size,
-        degrees=surrogate.degrees,
-        ranks=surrogate.ranks,
-        dofs=surrogate.dofs,
-        samples=samples,
-        solves=solves,
-        total=float(estimate.total),
-        det=float(estimate.det),
-        sto=float(estimate.sto),
-        alg=float(estimate.alg),
-        decision=(),
-        seconds=seconds,
-    )
-
-
-def _decision(plan: Plan, marks: _refinement.Marks, step: Step) -> tuple[str, ...]:
-    taken = {
-        "mesh": len(marks.triangles) > 0,
-        "degrees": any(plan.sizes[mode] > 1 for mode in marks.modes),
-        "modes": any(plan.sizes[mode] == 1 for mode in marks.modes),
-        "samples": marks.num_samples > step.samples,
-    }
-    return tuple(name for name, is_taken in taken.items() if is_taken)
+                callback(state.result.history[-1])
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = state and state.result  # type: ignore[attr-defined]
+        raise
+    assert state.result is not None
+    return state.result

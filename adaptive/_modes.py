@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.special import zeta
 
 import fem
-from fem._data import Data, evaluate
+from fem._data import NamedData, on_mesh
 from jaxtt._arrays import as_floats, is_traced, to_host, wrap
+
+from ._covariance import Kernel, karhunen_loeve
 
 Shapes = Callable[[fem.Mesh, Float[np.ndarray, "2 m q"]], Float[np.ndarray, "m q count"]]
 """Evaluates all shapes at q points in each of a mesh's m triangles."""
@@ -23,19 +25,28 @@ class Modes(eqx.Module):
 
     Make them with ``fourier_modes`` or one of the ``from_`` methods. The amplitudes are the only
     leaf of this pytree.
+
+    Attributes:
+        amplitudes: of shape (count,).
+        variance_left_out: for ``from_covariance``, the share of the kernel's variance that these
+            modes lack, as a mean over the domain. Else None.
     """
 
     amplitudes: Float[jax.Array, " count"]
     _shapes: Shapes = eqx.field(static=True)
+    variance_left_out: float | None = eqx.field(static=True, default=None)
 
     def __len__(self) -> int:
         return len(self.amplitudes)
 
     @classmethod
-    def from_functions(cls, functions: Sequence[Data], *, amplitudes: ArrayLike = 1.0) -> "Modes":
+    def from_functions(
+        cls, functions: Sequence[NamedData], *, amplitudes: ArrayLike = 1.0
+    ) -> "Modes":
         """Modes from NumPy functions ``g(x)``, with ``x[0]`` and ``x[1]`` the coordinates.
 
-        ``amplitudes`` is one number, or one for each function. Derivatives are not needed.
+        They may jump, and derivatives are not needed. A number, or a dict of numbers and functions
+        by subdomain, is a function too. ``amplitudes`` is one number, or one for each function.
         """
         if callable(functions):
             raise TypeError("from_functions takes a list of functions. Write [g] for one mode.")
@@ -44,13 +55,38 @@ class Modes(eqx.Module):
         def shapes(mesh: fem.Mesh, x: np.ndarray) -> np.ndarray:
             values = np.empty((*x.shape[1:], len(functions)))
             for k, function in enumerate(functions):
-                values[:, :, k] = evaluate(function, x, f"Mode {k}")
+                values[:, :, k] = on_mesh(function, mesh, x, f"Mode {k}")
             return values
 
         return cls(_amplitudes(amplitudes, len(functions)), shapes)
 
+    @classmethod
+    def from_subdomains(cls, names: Sequence[str], *, amplitudes: ArrayLike = 1.0) -> "Modes":
+        """One mode for each named subdomain of the mesh: its amplitude there, and 0 elsewhere."""
+        if isinstance(names, str):
+            raise TypeError(f"from_subdomains takes a list of names. Write [{names!r}] for one.")
+        return cls.from_functions([{name: 1.0} for name in names], amplitudes=amplitudes)
+
+    @classmethod
+    def from_covariance(cls, mesh: fem.Mesh, kernel: Kernel, count: int) -> "Modes":
+        """The first ``count`` Karhunen-Loève modes on the mesh's domain.
+
+        With parameters of variance 1, their sum has the covariance ``kernel``, less
+        ``variance_left_out``. The shapes have a mean square of 1.
+
+        Args:
+            mesh: gives the domain. It need not resolve the modes.
+            kernel: from ``matern`` or ``squared_exponential``, or any function from an array of
+                distances to covariances.
+            count: from 1 to 500.
+        """
+        spline, amplitudes, left_out = karhunen_loeve(mesh, kernel, count)
+        return cls(wrap(amplitudes), lambda mesh, x: spline(x), left_out)
+
     def __repr__(self) -> str:
-        return f"Modes({len(self)})"
+        if self.variance_left_out is None:
+            return f"Modes({len(self)})"
+        return f"Modes({len(self)}, {self.variance_left_out:.1%} of the variance left out)"
 
 
 def fourier_modes(decay: float, count: int, *, amplitude: ArrayLike | None = None) -> Modes:

@@ -1,39 +1,56 @@
 """The boundary value problem."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Float
 
 import fem
-from fem._boundary import Boundary
-from fem._data import Data
-from fem._geometry import Geometry
-from fem._solver import ParametricCoefficient
+from fem._boundary import Boundary, Conditions
+from fem._data import Data, NamedData, Piecewise
+from fem._geometry import Geometry, lattice
 from jaxtt._arrays import is_traced
 
-from ._fields import Field, as_data, tabulate
+from ._fields import Field, Table, as_data, tabulate
 
 _CLOUD_SIZE = 8000
 
 
 class Problem(eqx.Module):
-    """−div(a(x, y) ∇u) = source in the mesh's domain, with u = 0 on its boundary.
+    """−div(a(x, y) ∇u) = source in the mesh's domain, by default with u = 0 on its boundary.
+
+    A function takes ``x``, with ``x[0]`` and ``x[1]`` the coordinates, and returns an array shaped
+    like ``x[0]``.
 
     Args:
         mesh: the first mesh, which ``solve`` refines.
         field: the coefficient a.
-        source: a number, or a function of x with ``x[0]`` and ``x[1]`` the coordinates.
+        source: a number, a function, or a dict of those by subdomain, with zero elsewhere.
+        dirichlet: the values of u. A dict of numbers and functions by boundary name, or one number
+            or function for all edges without a named flux.
+        neumann: the inflow a ∂u/∂n, with n pointing outwards. A dict as above, or one number or
+            function for all edges without named values. Edges without a condition have no flow.
 
     Raises:
-        ValueError: if the field can reach zero, or a function returns a wrong shape or NaN.
+        ValueError: if the field can reach zero, a function returns a wrong shape or NaN, a name is
+            unknown, or a piece of the domain has no Dirichlet boundary.
     """
 
     mesh: fem.Mesh = eqx.field(static=True)
     field: Field
-    source: Float[jax.Array, ""] | Data
+    source: Float[jax.Array, ""] | Data | Piecewise
+    _conditions: Conditions = eqx.field(static=True)
 
-    def __init__(self, mesh: fem.Mesh, field: Field, source: Data = 1.0) -> None:
+    def __init__(
+        self,
+        mesh: fem.Mesh,
+        field: Field,
+        source: NamedData = 1.0,
+        *,
+        dirichlet: NamedData = 0.0,
+        neumann: NamedData = 0.0,
+    ) -> None:
         if not isinstance(mesh, fem.Mesh):
             raise TypeError(
                 f"mesh must be a fem.Mesh, got {type(mesh).__name__}. "
@@ -43,29 +60,22 @@ class Problem(eqx.Module):
             raise TypeError(
                 f"field must be a field such as AffineField, got {type(field).__name__}."
             )
+        if is_traced((dirichlet, neumann)):
+            raise TypeError("Boundary data cannot be traced. The field and the source can.")
         self.mesh, self.field, self.source = mesh, field, as_data(source, "source")
+        self._conditions = Conditions(
+            *(dict(data) if isinstance(data, Mapping) else data for data in (dirichlet, neumann))
+        )
+        Boundary.of(fem.Space(mesh, 1), self._conditions)
         if not is_traced(field):
-            x = cloud_points(mesh)
-            field._check(field._tabulate(mesh, x), x)
-            tabulate(self.source, mesh, x, "The source")
+            cloud = self._cloud()
+            field._check(cloud)
+            tabulate(self.source, mesh, cloud.x, "The source")
 
-    def _cloud(self) -> ParametricCoefficient:
-        """The field at points all over the domain."""
-        return self.field._tabulate(self.mesh, cloud_points(self.mesh))
-
-    def _boundary(self, space: fem.Space) -> Boundary:
-        return Boundary.of(space)
-
-    def _source(self, space: fem.Space) -> Float[np.ndarray, "m q"]:
-        values = tabulate(self.source, space.mesh, space._points, "The source")
-        return np.broadcast_to(values, space._weights.shape)
+    def _cloud(self) -> Table:
+        """The field's table at points all over the domain."""
+        points = lattice(_CLOUD_SIZE / len(self.mesh.triangles))
+        return self.field._table(self.mesh, Geometry.of(self.mesh).map(points))
 
     def __repr__(self) -> str:
         return f"Problem({self.mesh}, {self.field})"
-
-
-def cloud_points(mesh: fem.Mesh) -> Float[np.ndarray, "2 m q"]:
-    """A lattice in each triangle. It stops just short of the edges, where data may jump."""
-    order = max(2, round(np.sqrt(2 * _CLOUD_SIZE / len(mesh.triangles))))
-    lattice = np.array([(i, j) for i in range(order + 1) for j in range(order + 1 - i)]) / order
-    return Geometry.of(mesh).map(lattice + 1e-11 * (1 / 3 - lattice))

@@ -8,15 +8,15 @@ from jaxtyping import Float, Int
 import fem
 from jaxtt import _als
 from jaxtt._arrays import to_host
+from jaxtt._bases import draw
 from jaxtt._moments import sandwich
 
 from ._estimator import Estimate
 from ._fitting import Fit
 from ._plan import Plan, Samples
-from ._problem import Problem
 from ._sampling import more_samples
 from ._settings import Settings
-from ._verification import draw
+from ._setup import Setup
 
 _WITHIN = 2.0  # every part of η within this factor of the largest is refined
 _MESH_BUDGET, _MESH_AIM = 0.6, 0.5  # of the tolerance: where the mesh's part may stay, and is aimed
@@ -107,33 +107,34 @@ def _update_samples(
 
 
 def refine(
-    problem: Problem,
+    setup: Setup,
     plan: Plan,
     samples: Samples,
     fit: Fit,
     estimate: Estimate,
     marks: Marks,
     settings: Settings,
-) -> Plan:
-    """The plan of the next step."""
-    space, is_paper = plan.space, settings.rules == "paper"
+) -> tuple[Plan, Setup]:
+    """The plan of the next step, and the set-up of its mesh."""
+    problem, space, is_paper = setup.problem, plan.space, settings.rules == "paper"
     if marks.fresh is not None:
         samples = replace(samples, y=np.vstack([samples.y, marks.fresh]))
     if len(marks.triangles):
         mesh, _ = space.elements.mesh._bisect(marks.triangles, all_edges=not is_paper)
-        space = space.with_elements(problem, fem.Space(mesh, space.elements.degree))
+        setup = Setup(problem, fem.Space(mesh, space.elements.degree))
+        space = space.with_elements(setup)
         # All must be solved again, so new points that suit the new index set cost nothing more.
         samples = replace(Samples.none(space), y=samples.y) if is_paper else Samples.none(space)
 
     flux = float(estimate.flux)
     relative_error = min(float(estimate.total) / flux, 1.0) if flux else 1.0
-    if space.field_tol > settings.rounding * relative_error:
+    if settings.field_tol is None and space.field.tol > settings.rounding * relative_error:
         space = space.with_field(problem, settings.rounding * relative_error / 3)
     expected = _measured_sizes(plan, fit)
     for mode in marks.modes:
         gain = float(np.asarray(estimate.per_mode)[mode]) / flux if flux else 0.0
         expected[mode] = np.append(expected[mode], min(gain, expected[mode][-1]))
-    return Plan(space, tuple(expected), marks.num_samples, samples, relative_error)
+    return Plan(space, tuple(expected), marks.num_samples, samples, relative_error), setup
 
 
 def _measured_sizes(plan: Plan, fit: Fit) -> list[np.ndarray]:
@@ -142,6 +143,7 @@ def _measured_sizes(plan: Plan, fit: Fit) -> list[np.ndarray]:
     left = np.eye(len(fit.cores[0])) if fit.cores else np.eye(1)
     for mode, core in zip(plan.active, fit.cores, strict=True):
         squares = np.einsum("ab,anc,bnc->n", left, core, core, optimize=True).clip(1e-300)
+        squares[0] += fit.lift_square
         # An odd or even function has gaps, but its higher terms still need the lower ones.
         sizes[mode] = np.sqrt(np.maximum.accumulate(squares[::-1])[::-1] / squares.max())
         left = np.asarray(sandwich(core.transpose(2, 1, 0), left))

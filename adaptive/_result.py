@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from jaxtt._archive import PathLike
 
+from ._certificate import RmsCertificate
 from ._estimator import Estimate
 from ._surrogate import Surrogate
 
@@ -20,7 +21,8 @@ class Step:
         solves: how many of them were new calls to the solver.
         total, det, sto, alg: η and its parts, as in ``Estimate``.
         decision: what was refined next: any of "mesh", "degrees", "modes" and "samples".
-        seconds: the time of the phases "sample", "solve", "fit", "estimate" and "refine".
+        seconds: the time of the phases "sample", "solve", "fit", "estimate", "certify" and
+            "refine".
     """
 
     number: int
@@ -44,12 +46,13 @@ class Result:
     """The outcome of ``solve``.
 
     Attributes:
-        converged: whether η reached the tolerance.
+        converged: whether the tolerance holds.
         reason: why the run stopped, and what to try next.
         surrogate: the one with the smallest η.
         estimate: its estimate.
         num_samples: the size of its fit.
         history: a ``Step`` for each step.
+        certificate: with ``certify=True``, the surrogate's ``RmsCertificate``. Else None.
     """
 
     converged: bool
@@ -58,6 +61,7 @@ class Result:
     estimate: Estimate
     num_samples: int
     history: tuple[Step, ...]
+    certificate: RmsCertificate | None = None
 
     @property
     def num_solves(self) -> int:

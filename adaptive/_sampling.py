@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtt import _sparse
+from jaxtt._bases import draw
 
 from ._plan import Plan
 from ._settings import Settings
-from ._verification import draw
 
 OVERSAMPLING = 3
 _MAX_PLAIN_INDICES = 1000

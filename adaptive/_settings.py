@@ -14,7 +14,8 @@ class Settings:
     """Options of ``solve``. The paper's symbols are in brackets.
 
     Attributes:
-        rules: ``"paper"`` samples, marks and refines as Algorithms 1 to 3 are printed.
+        rules: ``"paper"`` samples, marks and refines as Algorithms 1 to 3 are printed, and builds a
+            lognormal field's train by ExpTT.
         mesh_weight: the factor of η_det in η [c_det]. None picks it by the degree and field.
         mesh_share: the share of η_det² on the marked triangles [θ_det].
         mode_share: the share of η_sto on the marked modes [θ_sto]; of squares, by default.
@@ -23,11 +24,14 @@ class Settings:
         sample_growth: the share of samples that is added at a time [θ_alg].
         min_eigenvalue: samples are added while the Gramian has a smaller eigenvalue [ε_G].
         rounding: the fit is rounded to this share of the last η.
+        field_tol: the relative error of the field's train. None makes it follow ``rounding``.
         fit_width: a lognormal mode γ is fitted under a normal law of standard deviation
             exp(fit_width · max|γ|) [ρ].
         zeta_width: the same for the law that the estimator weighs by [ϑρ].
         max_steps, max_dofs, max_samples, max_nodes: limits that end a run [N_iter, N_TT].
         patience: a run ends after this many steps without progress. None never does.
+        batch_size: how many samples one call to a solver or executor gets. None makes at most 32
+            batches a step, of at least 16 samples.
     """
 
     rules: Literal["default", "paper"] = "default"
@@ -39,6 +43,7 @@ class Settings:
     sample_growth: float = 0.6
     min_eigenvalue: float = 0.1
     rounding: float = 0.02
+    field_tol: float | None = None
     fit_width: float = 0.4
     zeta_width: float = 0.1
     max_steps: int = 100
@@ -46,13 +51,14 @@ class Settings:
     max_samples: int = 20_000
     max_nodes: int = 1_000_000
     patience: int | None = 8
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         if self.rules not in ("default", "paper"):
             raise ValueError(f"rules must be 'default' or 'paper', got {self.rules!r}.")
         for name in ("mesh_share", "mode_share"):
             self._require(name, Real, lambda value: 0 < value <= 1, "in (0, 1]")
-        for name in ("min_eigenvalue", "rounding"):
+        for name in ("min_eigenvalue", "rounding", "field_tol"):
             self._require(name, Real, lambda value: 0 < value < 1, "in (0, 1)")
         for name in ("fit_width", "zeta_width"):
             self._require(
@@ -61,12 +67,12 @@ class Settings:
         for name in ("sample_growth", "mesh_weight"):
             self._require(name, Real, lambda value: 0 < value < math.inf, "finite and positive")
         limits = ("max_steps", "max_dofs", "max_samples", "max_nodes", "patience")
-        for name in ("lookahead", "initial_samples", *limits):
+        for name in ("lookahead", "initial_samples", "batch_size", *limits):
             self._require(name, Integral, lambda value: value >= 1, "a whole number from 1")
 
     def _require(self, name: str, kind: type, holds: Any, wording: str) -> None:
         value = getattr(self, name)
-        if value is None and name in ("mesh_weight", "patience"):
+        if value is None and name in ("mesh_weight", "field_tol", "patience", "batch_size"):
             return
         if not (isinstance(value, kind) and holds(value)):
             raise ValueError(f"Settings.{name} must be {wording}, got {value!r}.")
@@ -82,6 +88,7 @@ class Settings:
             initial_samples=100,
             sample_growth=0.3,
             min_eigenvalue=1e-3,
+            field_tol=5e-5,
             fit_width=1.0,
             max_steps=50,
             max_dofs=100_000,

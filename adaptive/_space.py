@@ -7,13 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 import fem
-from jaxtt import Hermite
+from fem._geometry import Geometry
 from jaxtt._bases import Basis
 
+from ._fields import FieldTrain
 from ._problem import Problem
 from ._settings import Settings
+from ._setup import Setup
 
-_TRAIN_POINTS = 2000
+_FIELD_WIDTH = 0.4  # as Settings.fit_width; under a wider law a field's train loses accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,62 +34,76 @@ class Space:
     elements: fem.Space
     free: Bool[np.ndarray, " size"]
     """The nodes without a Dirichlet value."""
+    lift: Float[np.ndarray, " size"] | None
+    """A function with the Dirichlet values, which is added to the train. None if they are zero."""
     laws: tuple[Basis, ...]
     """The parameters' own laws."""
     bases: tuple[Basis, ...]
-    """The bases of the surrogate and the field, orthonormal under π_ρ."""
+    """The bases of the surrogate, orthonormal under π_ρ."""
     test_bases: tuple[Basis, ...]
     """The bases that split the residual, orthonormal under π_ϑρ."""
-    field_cores: tuple[Float[np.ndarray, "_ _ _"], ...]
-    field_tol: float
+    field: FieldTrain
     mesh_weight: float
     lookahead: int
     pairs: Pairs | None = None
 
     @classmethod
-    def of(
-        cls, problem: Problem, elements: fem.Space, settings: Settings, field_tol: float
-    ) -> "Space":
+    def of(cls, setup: Setup, settings: Settings, field_tol: float) -> "Space":
         """Raises ValueError if the ζ weight does not exist for this field."""
-        cloud = problem._cloud()
-        test_bases = problem.field._widened(cloud, settings.zeta_width)
-        _check_zeta_exists(test_bases, settings.zeta_width)
-        space = cls(
-            elements=elements,
-            free=problem._boundary(elements).free,
-            laws=problem.field._laws,
-            bases=problem.field._widened(cloud, settings.fit_width),
+        field, cloud = setup.problem.field, setup.problem._cloud()
+        test_bases = field._widened(cloud, settings.zeta_width)
+        _check_zeta_exists(test_bases, field._laws, settings.zeta_width)
+        field_bases = field._widened(cloud, min(settings.fit_width, _FIELD_WIDTH))
+        build = field._papers_cores if settings.rules == "paper" else field._stochastic_cores
+        return cls(
+            elements=setup.elements,
+            free=setup.boundary.free,
+            lift=setup.lift,
+            laws=field._laws,
+            bases=field._widened(cloud, settings.fit_width),
             test_bases=test_bases,
-            field_cores=(),
-            field_tol=field_tol,
-            mesh_weight=settings._mesh_weight(elements.degree, problem.field._contrast(cloud)),
+            field=_train(field_bases, build(cloud, field_bases, field_tol), field_tol),
+            mesh_weight=settings._mesh_weight(setup.elements.degree, field._contrast(cloud)),
             lookahead=settings.lookahead,
         )
-        return space.with_field(problem, field_tol)
 
     def with_field(self, problem: Problem, tol: float) -> "Space":
         """The space with the field's train built anew, to the relative tolerance ``tol``."""
-        cloud = problem._cloud()
-        modes = cloud.modes.reshape(cloud.offset.size, len(self.laws))
-        chosen = np.random.default_rng(0).permutation(len(modes))[:_TRAIN_POINTS]
-        # The peaks of the modes set the degrees, so they must not be missed.
-        points = modes[np.union1d(chosen, np.abs(modes).argmax(axis=0))]
-        cores = problem.field._stochastic_cores(points, self.bases, tol)
-        return replace(self, field_cores=tuple(cores), field_tol=tol, pairs=None)
+        cores = problem.field._stochastic_cores(problem._cloud(), self.field.bases, tol)
+        return replace(self, field=_train(self.field.bases, cores, tol), pairs=None)
 
-    def with_elements(self, problem: Problem, elements: fem.Space) -> "Space":
-        return replace(self, elements=elements, free=problem._boundary(elements).free, pairs=None)
+    def with_elements(self, setup: Setup) -> "Space":
+        return replace(
+            self, elements=setup.elements, free=setup.boundary.free, lift=setup.lift, pairs=None
+        )
+
+    def check_serves(self, problem: Problem) -> None:
+        """Raise ValueError if the problem has other parameters or another domain."""
+        if problem.field._laws != self.laws:
+            raise ValueError(
+                f"The parameters of {problem.field} differ in number or law from those of {self}."
+            )
+        areas = [Geometry.of(m).determinants.sum() for m in (problem.mesh, self.elements.mesh)]
+        if np.ptp(areas) > 1e-9 * areas[0]:
+            raise ValueError(f"The domain of {problem} is not that of {self}.")
 
     def __repr__(self) -> str:
         return f"Space({self.elements}, {len(self.laws)} parameters)"
 
 
-def _check_zeta_exists(test_bases: Sequence[Basis], zeta_width: float) -> None:
-    for mode, basis in enumerate(test_bases):
-        if isinstance(basis, Hermite) and basis.scale**2 >= 2:
+def _train(bases: tuple[Basis, ...], cores: Sequence[np.ndarray], tol: float) -> FieldTrain:
+    # In the layout of a loaded file, so that a resumed run rounds as an unbroken one.
+    return FieldTrain(bases, tuple(map(np.ascontiguousarray, cores)), tol)
+
+
+def _check_zeta_exists(
+    test_bases: Sequence[Basis], laws: Sequence[Basis], zeta_width: float
+) -> None:
+    for mode, (basis, law) in enumerate(zip(test_bases, laws, strict=True)):
+        if (ratio := basis._width / law._width) ** 2 >= 2:
             raise ValueError(
                 f"The lognormal field is too strong for the ζ (zeta) weight: mode {mode} reaches "
-                f"{np.log(basis.scale) / zeta_width:.3g}, and the weight has no integral from "
+                f"{np.log(ratio) / zeta_width:.3g}, and the weight has no integral from "
                 f"{np.log(2) / (2 * zeta_width):.3g} on. Lower its amplitude, or "
                 "Settings.zeta_width."
             )

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
-from ._estimator import Estimate
-from ._result import Step
+from ._result import Result, Step
 from ._settings import Settings
 
 _DEFAULT_RTOL = 1e-2
@@ -15,7 +14,7 @@ _PROGRESS = 0.97  # a step makes progress if η falls below this share of the be
 
 @dataclass(frozen=True)
 class Tolerance:
-    """η must fall to ``absolute``, or to ``relative`` times the flux."""
+    """The error must fall to ``absolute``, or to ``relative`` times the solution's size."""
 
     absolute: float
     relative: float
@@ -29,8 +28,47 @@ class Tolerance:
                 )
         return cls(tol or 0.0, rtol or (0.0 if tol else _DEFAULT_RTOL))
 
-    def target(self, estimate: Estimate) -> float:
-        return max(self.absolute, self.relative * float(estimate.flux))
+    def target(self, size: float) -> float:
+        return max(self.absolute, self.relative * float(size))
+
+
+def judged(
+    result: Result, tolerance: Tolerance, certify: bool, settings: Settings, mismatch: str | None
+) -> tuple[Result, bool]:
+    """The result with ``converged`` and ``reason`` set, and whether the run ends with it."""
+    error, target = float(result.estimate.total), tolerance.target(float(result.estimate.flux))
+    figure = f"η = {error:.3g}"
+    if certify and (certificate := result.certificate):
+        error, target = certificate.upper, tolerance.target(certificate.energy)
+        figure = f"The certified energy error {certificate}"
+    converged = error <= target and not mismatch and not (certify and not result.certificate)
+    hindrance = mismatch or obstacle(result.history, settings)
+    if converged:
+        reason = f"{figure} is within the tolerance {target:.3g}."
+    else:
+        verb = "cannot be trusted for" if error <= target else "misses"
+        reason = f"{figure} {verb} the tolerance {target:.3g}: " + (
+            hindrance or "the run is not finished."
+        )
+    return replace(result, converged=converged, reason=reason), converged or bool(hindrance)
+
+
+def mismatch(residual: float, step: Step, target: float, mesh_weight: float) -> str | None:
+    """Why the user's solver is at fault, if its samples' ``residual`` keeps η above the target.
+
+    Another quadrature rule leaves a residual too, but one that falls with the mesh's part.
+    """
+    if residual <= max(target / 1.5, 2 * mesh_weight * step.det, step.alg / 2):
+        return None
+    sign = (
+        "its samples have other Dirichlet values"
+        if math.isinf(residual)
+        else f"η_alg = {step.alg:.3g} cannot fall, as its samples have the residual {residual:.3g}"
+    )
+    return (
+        f"the solver solves another problem than the one stated: {sign}. Check its coefficient, "
+        "source, boundary conditions and accuracy, and that its values follow space.nodes."
+    )
 
 
 def obstacle(history: Sequence[Step], settings: Settings) -> str | None:

@@ -11,14 +11,16 @@ from jaxtt import _archive
 from jaxtt._archive import MAX_BYTES, PathLike, numbered, sequence
 from jaxtt._arrays import require_finite, wrap
 
+from ._certificate import RmsCertificate
 from ._estimator import Estimate
+from ._fields import FieldTrain
 from ._result import Result, Step
 from ._space import Pairs, Space
 from ._surrogate import Surrogate
 
 Arrays = Mapping[str, Any]
 _BASES = ("laws", "bases", "test_bases")
-_NUMBERS = ("field_tol", "mesh_weight", "lookahead")
+_NUMBERS = ("mesh_weight", "lookahead")
 
 
 def save(result: Result, path: PathLike) -> None:
@@ -26,13 +28,13 @@ def save(result: Result, path: PathLike) -> None:
 
 
 def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Result:
-    """Open a file from ``Result.save``. It needs none of the problem's functions, and runs no code.
+    """Open a saved result or a checkpoint. That needs no function of the problem, and runs no code.
 
     Raises:
         ValueError: if the file is damaged, is from a newer jaxtt, or unpacks to more than
             ``max_bytes``.
     """
-    with _archive.reading(path, ["result"], max_bytes) as (header, arrays):
+    with _archive.reading(path, ["result", "checkpoint"], max_bytes) as (header, arrays):
         return unpack_result(header, arrays)
 
 
@@ -54,6 +56,7 @@ def pack_result(result: Result) -> tuple[dict[str, Any], Arrays]:
         "num_samples": result.num_samples,
         "history": [asdict(step) for step in result.history],
         "space": space,
+        "certificate": result.certificate and asdict(result.certificate),
     }
     estimate = {part.name: getattr(result.estimate, part.name) for part in fields(Estimate)}
     cores = numbered("cores", result.surrogate.cores)
@@ -72,6 +75,7 @@ def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> Result:
         estimate=Estimate(**wrap(under("estimate", arrays))),
         num_samples=header["num_samples"],
         history=tuple(steps),
+        certificate=header["certificate"] and RmsCertificate(**header["certificate"]),
     )
 
 
@@ -82,6 +86,8 @@ def pack_space(space: Space) -> tuple[dict[str, Any], Arrays]:
         "boundaries": list(mesh.boundaries),
         "subdomains": list(mesh.subdomains),
         "pair_ranks": space.pairs and space.pairs.ranks,
+        "field_bases": _archive.describe_bases(space.field.bases),
+        "field_tol": space.field.tol,
         **{name: _archive.describe_bases(getattr(space, name)) for name in _BASES},
         **{name: getattr(space, name) for name in _NUMBERS},
     }
@@ -91,9 +97,10 @@ def pack_space(space: Space) -> tuple[dict[str, Any], Arrays]:
         "newest": mesh._newest,
         "nodes": space.elements.nodes,
         "free": space.free,
+        **({} if space.lift is None else {"lift": space.lift}),
         **numbered("boundaries", list(mesh.boundaries.values())),
         **numbered("subdomains", list(mesh.subdomains.values())),
-        **numbered("field_cores", space.field_cores),
+        **numbered("field_cores", space.field.cores),
         **numbered("pairs", space.pairs.kept if space.pairs else ()),
     }
     return header, arrays
@@ -107,14 +114,20 @@ def unpack_space(header: Mapping[str, Any], arrays: Arrays) -> Space:
     mesh = fem.Mesh._restored(arrays["points"], arrays["triangles"], arrays["newest"], **named)
     elements = fem.Space(mesh, header["degree"])
     misplaced = np.abs(elements.nodes - arrays["nodes"]).max() > 1e-12 * np.abs(mesh.points).max()
-    if misplaced or arrays["free"].shape != (elements.size,):
+    shapes = {arrays[name].shape for name in ("free", "lift") if name in arrays}
+    if misplaced or shapes != {(elements.size,)}:
         raise ValueError("its nodes do not belong to its mesh")
     bases: dict[str, Any] = {name: _archive.restore_bases(header[name]) for name in _BASES}
     ranks, kept = header["pair_ranks"], tuple(sequence("pairs", arrays))
     return Space(
         elements=elements,
         free=arrays["free"],
-        field_cores=tuple(sequence("field_cores", arrays)),
+        lift=arrays.get("lift"),
+        field=FieldTrain(
+            _archive.restore_bases(header["field_bases"]),
+            tuple(sequence("field_cores", arrays)),
+            header["field_tol"],
+        ),
         pairs=ranks and Pairs(tuple(map(tuple, ranks)), kept),
         **bases,
         **{name: header[name] for name in _NUMBERS},

@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
-import scipy.sparse as sp
+import numpy as np
 import skfem
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from fem._data import NamedData
+from fem._regions import Region, integration_weights
 from jaxtt import TT, FunctionalTT
+from jaxtt._algebra import add
 from jaxtt._arrays import Array, unwrap
+from jaxtt._functional import Sobol
 from jaxtt._linalg import apply_left
 
 from ._space import Space
@@ -20,6 +24,8 @@ class Surrogate(eqx.Module):
     """u(x, y) ≈ Σ_k w_k(x) W_k(y), a tensor train over the nodes and the polynomial degrees.
 
     It is a pytree whose leaves are the ``cores``. Every method works under jit and grad.
+    Dirichlet values other than zero come from a fixed function in ``space`` that is added to the
+    train, so the spatial core is zero at their nodes.
 
     Attributes:
         cores: the spatial core of shape (1, nodes, r), then one core for each parameter.
@@ -57,8 +63,15 @@ class Surrogate(eqx.Module):
         """The dimension of the set of trains with these ranks: the paper's tt-dofs."""
         return sum(core.size for core in self.cores) - sum(rank**2 for rank in self.ranks)
 
+    def _lifted(self) -> Sequence[Array]:
+        """The cores of the whole function."""
+        if self.space.lift is None:
+            return self.cores
+        constants = (np.eye(1, core.shape[1])[:, :, None] for core in self.cores[1:])
+        return add([self.cores, [self.space.lift[None, :, None], *constants]])
+
     def _function(self) -> FunctionalTT:
-        return FunctionalTT(TT._of(self.cores), self.space.bases)
+        return FunctionalTT(TT._of(self._lifted()), self.space.bases)
 
     def __call__(self, y: ArrayLike) -> Float[jax.Array, "*batch nodes"]:
         """Nodal values of shape (n, basis.N) for ``y`` of shape (n, count), or for one ``y``."""
@@ -72,9 +85,27 @@ class Surrogate(eqx.Module):
         """The variance at each node, under the parameters' own law."""
         return self._function().in_basis(self.space.laws).variance()
 
-    def integral(self) -> FunctionalTT:
-        """The integral of u over the domain, as a scalar function of the parameters."""
-        cores = self._observed(sp.csr_array(self.space.elements._load(1.0)[None]))
+    def sobol(self) -> Sobol:
+        """Maps of the Sobol indices: ``first`` and ``total``, each of shape (nodes, count).
+
+        They are zero where u does not vary, as on a Dirichlet boundary.
+        """
+        return self._quantity(self.cores).sobol()
+
+    def integral(self, region: Region | None = None, *, weight: NamedData = 1.0) -> FunctionalTT:
+        """The integral of weight · u, as a scalar function of the parameters.
+
+        Args:
+            region: the whole domain by default. The name of a subdomain, or a function of x that is
+                true inside. Triangles that its edge crosses are cut into 256 pieces.
+            weight: a number, a function of x, or a dict of those by subdomain.
+
+        Raises:
+            ValueError: for an unknown name, or a region that holds no point.
+        """
+        weights = integration_weights(self.space.elements, region, weight)
+        xp, (spatial, *others) = unwrap(self._lifted())
+        cores = [xp.matmul(weights, spatial)[None], *others]
         if len(cores) > 1:
             cores = [apply_left(cores[0][0], cores[1]), *cores[2:]]
         return self._quantity(cores)
@@ -85,17 +116,11 @@ class Surrogate(eqx.Module):
         Raises:
             ValueError: for a point outside the mesh.
         """
-        return self._quantity(self._observed(self.space.elements.probes(points)))
-
-    def _observed(self, functionals: sp.csr_array) -> list[Array]:
-        """The cores of linear functionals of the nodal values.
-
-        All rows have equally many entries.
-        """
-        xp, (spatial, *others) = unwrap(self.cores)
-        count = functionals.shape[0]
-        nodes, weights = functionals.indices.reshape(count, -1), functionals.data.reshape(count, -1)
-        return [xp.einsum("nk,nkr->nr", weights, spatial[0][nodes])[None], *others]
+        probes = self.space.elements.probes(points)
+        shape = (probes.shape[0], self.space.elements._dofs.shape[1])
+        nodes, weights = probes.indices.reshape(shape), probes.data.reshape(shape)
+        xp, (spatial, *others) = unwrap(self._lifted())
+        return self._quantity([xp.einsum("nk,nkr->nr", weights, spatial[0][nodes])[None], *others])
 
     def _quantity(self, cores: Sequence[Array]) -> FunctionalTT:
         return FunctionalTT(TT._of(cores), self.space.bases).in_basis(self.space.laws)

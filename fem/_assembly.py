@@ -2,16 +2,22 @@
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Shaped
 
 from ._space import Space
 
 
 class Assembly:
-    """The upper triangle of the matrix of ∫ a ∇φ·∇ψ between the ``free`` nodes, for any a."""
+    """The upper triangle of the matrix of ∫ a ∇φ·∇ψ, for any a.
 
-    def __init__(self, space: Space, free: Bool[np.ndarray, " size"]) -> None:
-        self.size = int(free.sum())
+    ``unknowns`` is a mask of the free nodes. Or it numbers them, with -1 for the others, and nodes
+    of one number share their value.
+    """
+
+    def __init__(self, space: Space, unknowns: Shaped[np.ndarray, " size"]) -> None:
+        if unknowns.dtype == bool:
+            unknowns = np.where(unknowns, np.cumsum(unknowns) - 1, -1)
+        self.size = int(unknowns.max()) + 1
         first, second = np.triu_indices(space._dofs.shape[1])
         table, geometry = space._reference.gradients, space._geometry
         products = np.einsum(
@@ -21,12 +27,13 @@ class Assembly:
         metric *= geometry.determinants[:, None, None]
         self._local = np.tensordot(metric, products, axes=2).transpose(0, 2, 1)
 
-        numbers = np.where(free, np.cumsum(free) - 1, -1)[space._dofs]
+        numbers = unknowns[space._dofs]
         rows = np.minimum(numbers[:, first], numbers[:, second]).ravel()
         columns = np.maximum(numbers[:, first], numbers[:, second]).ravel()
         kept = np.flatnonzero(rows >= 0)
         keys, slots = np.unique(columns[kept] * self.size + rows[kept], return_inverse=True)
-        self._sum = sp.csr_array((np.ones(len(kept)), (slots, kept)), (len(keys), len(rows)))
+        counts = 1.0 + ((rows == columns) & np.tile(first != second, len(numbers)))[kept]
+        self._sum = sp.csr_array((counts, (slots, kept)), (len(keys), len(rows)))
         self._rows = (keys % max(self.size, 1)).astype(np.int32)
         self._starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size).astype(np.int32)
 

@@ -44,9 +44,12 @@ class Geometry:
             corners[:, 0], jacobians, inverses, np.abs(determinants), diameters, lengths, normals
         )
 
-    def map(self, local: Float[np.ndarray, "q 2"]) -> Float[np.ndarray, "2 m q"]:
-        """The images of reference points in every triangle."""
-        return self.origins.T[:, :, None] + self.jacobians.transpose(1, 0, 2) @ local.T
+    def map(
+        self, local: Float[np.ndarray, "q 2"], triangles: np.ndarray | slice = slice(None)
+    ) -> Float[np.ndarray, "2 m q"]:
+        """The images of reference points in the triangles."""
+        jacobians = self.jacobians[triangles].transpose(1, 0, 2)
+        return self.origins[triangles].T[:, :, None] + jacobians @ local.T
 
     def pull_back(
         self, triangles: Int[np.ndarray, "*points"], x: Float[np.ndarray, "*points 2"]
@@ -73,3 +76,10 @@ class Geometry:
                     raise ValueError(f"The point {x[missed[-1][0]]} lies outside the mesh.")
             pending, nearest = np.concatenate(missed), 16 * nearest
         return found
+
+
+def lattice(count: float) -> Float[np.ndarray, "q 2"]:
+    """About ``count`` reference points. They stop just short of the edges, where data may jump."""
+    order = max(2, round(np.sqrt(2 * count)))
+    points = np.array([(i, j) for i in range(order + 1) for j in range(order + 1 - i)]) / order
+    return points + 1e-9 * (1 / 3 - points)

@@ -1,6 +1,7 @@
 """Conforming triangle meshes."""
 
 import operator
+import os
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -109,6 +110,29 @@ class Mesh:
             )
         boundaries = {name: mesh.facets[:, at].T for name, at in (mesh.boundaries or {}).items()}
         return cls(mesh.p.T, mesh.t.T, boundaries=boundaries, subdomains=mesh.subdomains)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, max_bytes: int = 2**30) -> "Mesh":
+        """Read a Gmsh file (2.2 or 4.1, text or binary) or a VTU file.
+
+        Physical groups of lines and of triangles become boundaries and subdomains. In a VTU file
+        the first cell array of integers does. A group without a name goes by its number, as text.
+
+        Raises:
+            ValueError: for a damaged file, one above ``max_bytes``, other cells than triangles,
+                lines and points, and whatever ``Mesh`` refuses.
+        """
+        from ._files import read  # meshio is slow to import, and workers do not need it
+
+        points, triangles, boundaries, subdomains = read(path, max_bytes)
+        # Lines that belong to no triangle, such as a circle's radius, are of no use here.
+        topology = Topology.of(np.asarray(triangles, np.int64), len(points))
+        edges = {
+            name: ends[topology.find(ends.astype(np.int64)) >= 0]
+            for name, ends in boundaries.items()
+        }
+        named = {name: ends for name, ends in edges.items() if len(ends)}
+        return cls(points, triangles, boundaries=named, subdomains=subdomains)
 
     def to_skfem(self) -> skfem.MeshTri:
         """The same points and triangles, in the same order, as a ``skfem.MeshTri``."""

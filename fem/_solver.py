@@ -1,40 +1,28 @@
 """Many solves of −div(a ∇u) = f on one space."""
 
 import os
-import threading
-from collections.abc import Callable
+import queue
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import qdldl
+import scipy.sparse as sp
 from jaxtyping import Float
 
 from ._assembly import Assembly
 from ._boundary import Boundary
+from ._coefficients import Coefficient, positive_values
 from ._space import Space
 
-_BATCH = 16  # samples assembled together; fixed, so that results do not depend on the thread count
+BATCH = 16  # samples assembled together; fixed, so that results do not depend on the thread count
 _THREADED_SIZE = 500  # with fewer unknowns, the interpreter lock leaves nothing to share
 
-Coefficient = Callable[[Float[np.ndarray, "n count"]], Float[np.ndarray, "m q n"]]
-"""From n parameter vectors to the coefficient's values at the quadrature points."""
-
-
-@dataclass(frozen=True, eq=False)
-class ParametricCoefficient:
-    """The ``Coefficient`` offset + modes @ y, or its exponential."""
-
-    offset: Float[np.ndarray, "m q"]
-    modes: Float[np.ndarray, "m q count"]
-    exponential: bool
-
-    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "m q n"]:
-        flat = self.modes.reshape(self.offset.size, y.shape[1]) @ y.T
-        values = flat.reshape(*self.offset.shape, len(y))
-        values += self.offset[:, :, None]
-        with np.errstate(over="ignore"):  # The solver reports infinite values.
-            return np.exp(values, out=values) if self.exponential else values
+Progress = Callable[[int], object]
+"""Is told how many more samples are done."""
 
 
 def available_cores() -> int:
@@ -44,47 +32,112 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+class Factorisations:
+    """Factorises matrices of one pattern, which is analysed once for each thread that is busy."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.assembly = assembly
+        self._idle: queue.SimpleQueue[tuple[sp.csc_matrix, Any]] = queue.SimpleQueue()
+
+    @contextmanager
+    def of(self, entries: Float[np.ndarray, " entries"]) -> Iterator[Callable]:
+        """A function that solves with the matrix of these entries."""
+        if not self.assembly.size:
+            yield np.zeros_like
+            return
+        try:
+            matrix, factor = self._idle.get_nowait()
+            matrix.data = entries
+            factor.update(matrix, upper=True)
+        except queue.Empty:
+            matrix = self.assembly.upper(entries)
+            factor = qdldl.Solver(matrix, upper=True)
+        yield factor.solve
+        self._idle.put((matrix, factor))
+
+    def in_batches(
+        self, work: Callable[[slice], int], count: int, threads: int, progress: Progress
+    ) -> None:
+        """Call ``work`` on slices of ``count`` samples. It returns how many it did."""
+        batches = [slice(start, start + BATCH) for start in range(0, count, BATCH)]
+        pool = ThreadPoolExecutor(threads if self.assembly.size >= _THREADED_SIZE else 1)
+        try:
+            for done in pool.map(work, batches):
+                progress(done)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 class SampleSolver:
-    """Solves for many coefficients with one assembly map, and one analysis for each thread."""
+    """Solves for many coefficients with one assembly map. Its pickle holds the inputs only."""
 
     def __init__(
-        self, space: Space, assembly: Assembly, boundary: Boundary, source: Float[np.ndarray, "m q"]
+        self,
+        space: Space,
+        boundary: Boundary,
+        source: Float[np.ndarray, "m q"],
+        assembly: Assembly | None = None,
     ) -> None:
-        self._assembly, self._boundary = assembly, boundary
+        self._space, self._boundary, self._source = space, boundary, source
+        self._assembly = assembly or Assembly(space, boundary.free)
+        self._factorisations = Factorisations(self._assembly)
         self._load = (space._load(source) + boundary.load)[boundary.free]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SampleSolver, (self._space, self._boundary, self._source)
+
+    @cached_property
+    def _lifting(self) -> sp.csr_array:
+        """From the coefficient's values to the load of the Dirichlet values."""
+        space, values = self._space, self._boundary.values - self._boundary.level
+        (m, q), local = space._weights.shape, space._dofs.shape[1]
+        touched = np.flatnonzero(values[space._dofs].any(axis=1))
+        gradients = np.einsum(
+            "tab,aql->tbql", space._geometry.inverses[touched], space._reference.gradients
+        )
+        slopes = np.einsum("tbql,tl->tbq", gradients, values[space._dofs[touched]])
+        entries = np.einsum("tbql,tbq,tq->tql", gradients, slopes, space._weights[touched])
+        rows = np.repeat(space._dofs[touched], q, axis=0).ravel()
+        columns = np.repeat(touched[:, None] * q + np.arange(q), local)
+        whole = sp.csr_array((-entries.ravel(), (rows, columns)), (space.size, m * q))
+        return whole[self._boundary.free]
+
     def __call__(
-        self, coefficient: Coefficient, y: Float[np.ndarray, "n count"], *, threads: int = 1
+        self,
+        coefficient: Coefficient,
+        y: Float[np.ndarray, "n count"],
+        *,
+        threads: int = 1,
+        progress: Progress = int,
     ) -> Float[np.ndarray, "n size"]:
-        """The nodal values for each row of ``y``.
+        """The nodal values for each row of ``y``. The coefficient must be positive."""
+        solutions = np.empty((len(y), self._space.size))
 
-        A coefficient that is not positive is an error.
-        """
-        solutions = np.tile(self._boundary.values, (len(y), 1))
-        if not self._assembly.size:
-            return solutions
-        own = threading.local()
+        def work(batch: slice) -> int:
+            solutions[batch] = self._solve(positive_values(coefficient, y[batch]), self._load)
+            return len(y[batch])
 
-        def solve_batch(start: int) -> None:
-            values = coefficient(y[start : start + _BATCH])
-            valid = ((values > 0) & (values < np.inf)).all(axis=(0, 1))
-            if not valid.all():
-                raise ValueError(
-                    "The coefficient is not positive and finite at y = "
-                    f"{y[start + valid.argmin()]}. Lower the amplitudes of the modes or raise the "
-                    "mean."
-                )
-            for solution, entries in zip(
-                solutions[start:], self._assembly.entries(values), strict=False
-            ):
-                if hasattr(own, "factor"):
-                    own.matrix.data = entries
-                    own.factor.update(own.matrix, upper=True)
-                else:
-                    own.matrix = self._assembly.upper(entries)
-                    own.factor = qdldl.Solver(own.matrix, upper=True)
-                solution[self._boundary.free] = own.factor.solve(self._load)
+        self._factorisations.in_batches(work, len(y), threads, progress)
+        return solutions
 
-        with ThreadPoolExecutor(threads if self._assembly.size >= _THREADED_SIZE else 1) as pool:
-            list(pool.map(solve_batch, range(0, len(y), _BATCH)))
+    def extension(self, coefficient: Float[np.ndarray, "m q"]) -> Float[np.ndarray, " size"]:
+        """The solution for the Dirichlet values alone, without source and Neumann fluxes."""
+        return self._solve(coefficient[:, :, None], 0 * self._load)[0]
+
+    def residuals(
+        self, values: Float[np.ndarray, "m q n"], solutions: Float[np.ndarray, "n size"]
+    ) -> Float[np.ndarray, "free n"]:
+        """What other solutions leave of the equations for these values of the coefficient."""
+        fluxes = values[:, None] * self._space._gradients(solutions.T)
+        return self._load[:, None] - self._space._weak(fluxes)[self._boundary.free]
+
+    def _solve(
+        self, values: Float[np.ndarray, "m q n"], load: Float[np.ndarray, " free"]
+    ) -> Float[np.ndarray, "n size"]:
+        count = values.shape[2]
+        loads = np.ascontiguousarray(load + (self._lifting @ values.reshape(-1, count)).T)
+        solutions = np.tile(self._boundary.values, (count, 1))
+        for k, entries in enumerate(self._assembly.entries(values)):
+            with self._factorisations.of(entries) as solve:
+                solutions[k, self._boundary.free] += solve(loads[k])
         return solutions

@@ -29,7 +29,7 @@ class Space:
         if self.degree not in ELEMENTS:
             raise ValueError(f"degree must be one of {list(ELEMENTS)}, got {self.degree!r}.")
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of nodes, those on the boundary included."""
         return int(self._dofs.max()) + 1
@@ -102,6 +102,12 @@ class Space:
         return np.ascontiguousarray(dofs.element_dofs.T, dtype=np.int64)
 
     @cached_property
+    def _edge_nodes(self) -> Int[np.ndarray, "e _"]:
+        topology = self.mesh._topology
+        local = self._reference.side_nodes[topology.sides[:, 0]]
+        return self._dofs[topology.neighbours[:, :1], local]
+
+    @cached_property
     def _points(self) -> Float[np.ndarray, "2 m q"]:
         """The quadrature points."""
         return self._geometry.map(self._reference.points)
@@ -127,6 +133,14 @@ class Space:
         local = table.reshape(-1, table.shape[2]) @ values[self._dofs]
         physical = self._geometry.inverses.transpose(0, 2, 1) @ local.reshape(len(local), 2, -1)
         return physical.reshape(len(local), 2, table.shape[1], values.shape[1])
+
+    def _weak(self, fluxes: Float[np.ndarray, "m 2 q k"]) -> Float[np.ndarray, "size k"]:
+        """The integral of k vector fields against the gradient of each basis function."""
+        reference, (m, _, q, k) = self._reference, fluxes.shape
+        scaled = self._geometry.inverses * self._geometry.determinants[:, None, None]
+        pulled = (scaled @ fluxes.reshape(m, 2, -1)).reshape(m, 2 * q, k)
+        table = (reference.gradients * reference.weights[:, None]).reshape(2 * q, -1)
+        return self._scatter @ (table.T @ pulled).reshape(-1, k)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"mesh": self.mesh, "degree": self.degree}

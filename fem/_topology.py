@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool, Int
+from scipy.sparse.csgraph import connected_components
 
 SIDES = np.array([[0, 1], [1, 2], [0, 2]])
 """The ends of a triangle's three sides, in scikit-fem's order."""
@@ -44,3 +46,9 @@ class Topology:
         wanted = np.sort(ends, axis=1) @ [self.num_points, 1]
         at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.where(keys[at] == wanted, at, -1)
+
+
+def components(links: Int[np.ndarray, "k 2"], count: int) -> Int[np.ndarray, " count"]:
+    """A label for each of ``count`` things, the same for those that are linked."""
+    graph = sp.coo_array((np.ones(len(links)), tuple(links.T)), (count, count))
+    return connected_components(graph, directed=False)[1]

@@ -30,12 +30,22 @@ class FormatError(ValueError):
     """A file cannot be read, and the message says why."""
 
 
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of ``path`` once it is complete and on the disk."""
+def require_writable(path: PathLike) -> Path:
+    """The file that ``path`` leads to. Raises OSError if it cannot be written."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
+    if target.is_dir() or not os.access(target.parent, os.W_OK):
+        raise PermissionError(
+            f"Cannot write {path}. Name a file in a folder that you may write to."
+        )
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch file that takes the place of ``path`` once it is complete and on the disk."""
+    target = require_writable(path)
     scratch = target.with_name(f".{uuid4().hex[:12]}.{target.name}")
     try:
         yield scratch
@@ -105,8 +115,7 @@ def _read_header(archive: zipfile.ZipFile, path: PathLike, kinds: Sequence[str])
     if header["kind"] not in kinds:
         raise FormatError(
             f"{path} holds a {header['kind']}, not a {' or '.join(kinds)}. Trains, operators and "
-            "functions open with jaxtt.load, results with adaptive.load, and checkpoints with "
-            "adaptive.solve(checkpoint=...)."
+            "functions open with jaxtt.load, and results and checkpoints with adaptive.load."
         )
     return header
 

@@ -204,6 +204,15 @@ class Hermite(Basis):
         return rng.normal(self.mean, self.scale, count)
 
 
+def draw(
+    bases: Sequence[Basis], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count modes"]:
+    """Independent draws under the bases' laws."""
+    if operator.index(count) < 1:
+        raise ValueError(f"The number of samples must be at least 1, got {count}.")
+    return np.array([basis._draw(count, rng) for basis in bases]).reshape(len(bases), count).T
+
+
 def quasi_random(bases: Sequence[Basis], count: int, seed: int) -> Float[np.ndarray, "count modes"]:
     """Scrambled Sobol' points under the bases' laws."""
     from scipy.stats import qmc  # slow to import, and seldom needed

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from ._algebra import entries, norm
-from ._bases import Basis
+from ._bases import Basis, draw
 from ._black_box import BlackBox, Indices
 from ._functional import FunctionalTT, degree_sizes
 from ._linalg import apply_middle, normalise, svd
@@ -110,7 +110,7 @@ def cross(
         cores[skip:] = [
             c / np.sqrt(w)[:, None] for c, (_, w) in zip(cores[skip:], rules, strict=True)
         ]
-        y = np.column_stack([basis._draw(_CHECKS, rng) for basis in bases])
+        y = draw(bases, _CHECKS, rng)
         advice = advice if error > tol else "degree"
         error = _relative_error(np.asarray(function(y.astype(dtype))), box.call(y))
     if error > tol:

@@ -1,11 +1,13 @@
 """Problems, surrogates and reference values that several test files use."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 import adaptive
 import fem
+from adaptive._setup import Setup
 from adaptive._space import Space
 from adaptive._surrogate import Surrogate
 
@@ -54,8 +56,28 @@ def crooked_mesh():
 
 
 def random_surrogate(problem, degree, sizes=(3, 2, 1), ranks=(3, 2, 2), seed=0, field_tol=1e-12):
-    space = Space.of(problem, fem.Space(problem.mesh, degree), adaptive.Settings(), field_tol)
+    space = Space.of(
+        Setup(problem, fem.Space(problem.mesh, degree)), adaptive.Settings(), field_tol
+    )
     rng = np.random.default_rng(seed)
     spatial = 0.02 * rng.standard_normal((1, space.elements.size, ranks[0])) * space.free[:, None]
     shapes = zip(ranks, sizes, (*ranks[1:], 1), strict=True)
     return Surrogate([spatial, *map(rng.standard_normal, shapes)], space)
+
+
+DATA = Path(__file__).parent / "data"
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def cookies_problem(mesh=None):
+    """The cookies benchmark of UM-Bridge (github.com/UM-Bridge/benchmarks)."""
+    modes = adaptive.Modes.from_subdomains([f"disc {k}" for k in range(8)])
+    field = adaptive.AffineField(modes, mean=1.0, bounds=(-0.99, -0.2))
+    return adaptive.Problem(mesh or fem.Mesh.load(DATA / "cookies.msh"), field, {"F": 100.0})
+
+
+def groundwater_problem(count=30):
+    mesh = fem.Mesh.load(EXAMPLES / "aquifer.msh")
+    modes = adaptive.Modes.from_covariance(mesh, adaptive.matern(400.0, variance=0.5), count)
+    field = adaptive.LognormalField(modes, mean=np.log(1e-4))
+    return adaptive.Problem(mesh, field, 0.0, dirichlet={"west": 102.0, "east": 100.0})

@@ -12,23 +12,26 @@ from .parametric import at_points
 
 
 def importance(
-    space: Space, cores: Sequence[np.ndarray], spatial: Float[np.ndarray, "s r"]
+    space: Space,
+    field_values: Float[np.ndarray, "m q s"],
+    nodal: Float[np.ndarray, "size r"],
+    cores: Sequence[np.ndarray],
 ) -> list[Float[np.ndarray, "_ _"]]:
     """At each bond, about the squared norm of each pair's share of the flux.
 
-    ``spatial`` holds the squared norms of the a_j ∇w_k. Inner products of different pairs are left
-    out, but not the growth of a product's norm in the tails of a normal law.
+    Inner products of different pairs are left out, but not the growth of a product's norm in the
+    tails of a normal law.
     """
+    elements = space.elements
+    slopes = (elements._gradients(nodal) ** 2).sum(axis=1) * elements._weights[..., None]
+    spatial = np.tensordot(field_values**2, slopes, axes=((0, 1), (0, 1)))
     squares = []
-    for k, (field, core) in enumerate(zip(space.field_cores, cores, strict=True)):
-        law, mass = zeta_law(space.test_bases[k])
+    for k, (field, core) in enumerate(zip(space.field.cores, cores, strict=True)):
+        law, mass = zeta_law(space.test_bases[k], space.laws[k])
         points, weights = law.quadrature(field.shape[1] + core.shape[1] - 1)
         a, w = (
-            at_points(
-                np.asarray(space.bases[k]._values(points, part.shape[1])), part, k == len(cores) - 1
-            )
-            ** 2
-            for part in (field, core)
+            at_points(basis._values(points, part.shape[1]), part, k == len(cores) - 1) ** 2
+            for basis, part in ((space.field.bases[k], field), (space.bases[k], core))
         )
         squares.append((mass * weights[:, None, None] * a, w))
     lefts, rights = [spatial], [np.ones((1, 1))]
@@ -42,12 +45,10 @@ def importance(
 def select(
     space: Space, cores: Sequence[np.ndarray], shares: Sequence[np.ndarray], rtol: float
 ) -> Pairs:
-    """Drop pairs of relative norm ``rtol`` in all at each bond, but fill the kernels' padding with
-    pairs.
-    """
-    ranks, kept = bond_ranks(space.field_cores, cores), []
+    """Drop pairs of relative norm ``rtol`` at each bond, but fill the kernels' padding."""
+    ranks, kept = bond_ranks(space.field.cores, cores), []
     for bond, share in zip(ranks, shares, strict=True):
-        pairs = all_pairs(*bond)
+        pairs = all_pairs(*bond, lifted=space.lift is not None)
         sizes = share[tuple(pairs)]
         sizes[0] = np.inf
         order = np.argsort(-sizes, kind="stable")

@@ -1,8 +1,9 @@
 """The estimator as a pytree and a pure function."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -13,15 +14,16 @@ from jaxtyping import Float
 from fem._boundary import Boundary
 from jaxtt._arrays import Array, is_traced, namespace, require_finite, to_host, unwrap, wrap
 
-from .._fields import Field, tabulate
+from .._fields.base import SpatialCore
 from .._problem import Problem
-from .._space import Space
+from .._riesz import Riesz
+from .._setup import Setup
+from .._space import Pairs, Space
 from .._surrogate import Surrogate
-from .._verification import coefficient_error
+from .._verification import field_error
 from . import compression as compressing
 from . import parametric, spatial
 from .pairs import all_pairs, bond_ranks, padded_pairs, padded_rank
-from .riesz import Riesz
 
 # The work at a core grows with the cube of its pairs. Up to here, all of them take about a second.
 _AFFORDABLE_WORK = 6e10
@@ -63,11 +65,15 @@ class _Fixed:
     """What is not differentiated."""
 
     space: Space
-    field_type: type[Field]
-    shapes: Float[np.ndarray, "m q count"]
+    spatial_core: SpatialCore
     boundary: Boundary
     riesz: Riesz
     compression: bool | None
+
+    @cached_property
+    def compiled(self) -> Callable[..., Estimate]:
+        """Under a transformation the estimate is one kernel, which a second call finds again."""
+        return jax.jit(partial(_estimate, self), static_argnums=0)
 
 
 class Estimator(eqx.Module):
@@ -85,14 +91,15 @@ class Estimator(eqx.Module):
 
     Attributes:
         amplitudes: those of the field's modes, of shape (count,).
-        mean, source: a number, or a function's values at the quadrature points.
+        mean, source: a number, or a function's values at the quadrature points. For a
+            ``SampledField``, ``amplitudes`` and ``mean`` are None.
 
     Raises:
         ValueError: if the problem, the space and the surrogate do not belong together.
     """
 
-    amplitudes: Float[jax.Array, " count"]
-    mean: Float[jax.Array, "*points"]
+    amplitudes: Float[jax.Array, " count"] | None
+    mean: Float[jax.Array, "*points"] | None
     source: Float[jax.Array, "*points"]
     _fixed: _Fixed = eqx.field(static=True)
 
@@ -104,47 +111,53 @@ class Estimator(eqx.Module):
         compression: bool | None = None,
         field_tol: float | None = None,
     ) -> None:
-        field = problem.field
-        if not isinstance(space, Space):
-            raise TypeError(f"space must be the .space of a surrogate, got {type(space).__name__}.")
-        if field._laws != space.laws:
-            raise ValueError(
-                f"The parameters of {field} differ in number or law from those of {space}."
-            )
+        setup = matching_setup(problem, space)
         if field_tol is not None:
             space = space.with_field(problem, field_tol)
-        elif not (compression or is_traced(field)) and _misses_field(problem, space):
-            space = space.with_field(problem, space.field_tol)
-        mesh, x = space.elements.mesh, space.elements._points
-        self.amplitudes = field.modes.amplitudes
-        self.mean = wrap(tabulate(field.mean, mesh, x, "The mean"))
-        self.source = wrap(tabulate(problem.source, mesh, x, "The source"))
-        boundary = problem._boundary(space.elements)
-        riesz = Riesz(space.elements, boundary.free)
-        self._fixed = _Fixed(
-            space, type(field), field.modes._shapes(mesh, x), boundary, riesz, compression
-        )
+        elif not (compression or is_traced(problem.field)) and _misses_field(setup, space):
+            space = space.with_field(problem, space.field.tol)
+        self._fill(setup, space, compression)
+
+    @classmethod
+    def _of(cls, setup: Setup, space: Space) -> "Estimator":
+        """The loop's estimator, from what the loop has set up already."""
+        return object.__new__(cls)._fill(setup, space, True)
+
+    def _fill(self, setup: Setup, space: Space, compression: bool | None) -> "Estimator":
+        field = setup.problem.field
+        spatial_core = field._spatial_core(space.field, setup.table)
+        fixed = _Fixed(space, spatial_core, setup.boundary, setup.riesz, compression)
+        leaves = wrap((field._amplitudes, setup.table.mean, setup.source))
+        for name, value in zip(self.__dataclass_fields__, (*leaves, fixed), strict=True):
+            object.__setattr__(self, name, value)
+        return self
+
+    def _compressing(self) -> "Estimator":
+        """The same estimator with compression on."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), _fixed=replace(self._fixed, compression=True))
+        return copy
 
     def __hash__(self) -> int:
         return id(self)  # so that jax.jit(estimator) works
 
     def __call__(self, surrogate: Surrogate) -> Estimate:
         """Estimate the error of ``surrogate``. Raises ValueError for NaN in concrete input."""
-        space = self._fixed.space
-        nodal, cores = self._unpack(surrogate)
-        field = self._field_values()
-        ranks = bond_ranks(space.field_cores, cores)
-        pairs = surrogate.space.pairs
-        if self._fixed.compression is None:
-            wanted = _work(space, cores) > _AFFORDABLE_WORK
-        else:
-            wanted = self._fixed.compression
-        if not wanted or pairs is None or pairs.ranks != ranks:
-            return self._evaluate(field, nodal, cores, [all_pairs(*bond) for bond in ranks])
+        fixed, space = self._fixed, self._fixed.space
+        cores, pairs = self._checked(surrogate), surrogate.space.pairs
+        wanted = fixed.compression
+        if wanted is None:
+            wanted = _work(space, cores[1:]) > _AFFORDABLE_WORK
+        if not wanted or (pairs and pairs.ranks != bond_ranks(space.field.cores, cores[1:])):
+            pairs = None
+        leaves = (self.mean, self.amplitudes, self.source)
+        if is_traced((leaves, cores)):
+            return fixed.compiled(pairs, *leaves, cores)
 
-        estimate = self._evaluate(field, nodal, cores, pairs.kept)
-        if not is_traced(estimate):
-            lost = compressing.dropped(pairs, self._importance(field, nodal, cores))
+        factors = _factors(fixed, *to_host((self.mean, self.amplitudes, cores)))
+        estimate = _evaluate(fixed, pairs, self.source, *factors)
+        if pairs is not None:
+            lost = compressing.dropped(pairs, compressing.importance(space, *factors))
             if lost > _STALE * float(estimate.total):
                 warnings.warn(
                     f"Compression drops products of size {lost:.1e}, as the cores have changed "
@@ -157,78 +170,100 @@ class Estimator(eqx.Module):
         self, surrogate: Surrogate, rtol: float
     ) -> tuple[Surrogate, Estimate]:
         """Keep pairs that give the flux to ``rtol``, record them in the space, and estimate."""
-        space, field = self._fixed.space, self._field_values()
-        nodal, cores = self._unpack(surrogate)
-        pairs = compressing.select(space, cores, self._importance(field, nodal, cores), rtol)
-        return Surrogate(surrogate.cores, replace(space, pairs=pairs)), self._evaluate(
-            field, nodal, cores, pairs.kept
-        )
+        fixed, space = self._fixed, self._fixed.space
+        factors = _factors(fixed, *to_host((self.mean, self.amplitudes, surrogate.cores)))
+        pairs = compressing.select(space, factors[2], compressing.importance(space, *factors), rtol)
+        estimate = _evaluate(fixed, pairs, self.source, *factors)
+        return Surrogate(surrogate.cores, replace(surrogate.space, pairs=pairs)), estimate
 
-    def _unpack(self, surrogate: Surrogate) -> tuple[Float[Array, "size r"], list[Any]]:
-        """The spatial functions with the constant's in front, and the parameters' cores."""
+    def _checked(self, surrogate: Surrogate) -> tuple[Array, ...]:
         if not isinstance(surrogate, Surrogate):
             raise TypeError(
                 f"Expected a surrogate, such as result.surrogate, got {type(surrogate).__name__}."
             )
         own, other = self._fixed.space, surrogate.space
-        if own.bases != other.bases or not np.array_equal(own.elements.nodes, other.elements.nodes):
+        if (
+            own.bases != other.bases
+            or not np.array_equal(own.elements.nodes, other.elements.nodes)
+            or not np.array_equal(own.lift, other.lift)  # type: ignore[arg-type]
+        ):
             raise ValueError(
                 "The surrogate has another space. Use Estimator(problem, surrogate.space)."
             )
         require_finite(surrogate.cores, "the surrogate's cores")
-        first, *cores = to_host(surrogate.cores)
-        return namespace(first).concatenate(
-            [np.zeros((first.shape[1], 1)), first[0]], axis=1
-        ), cores
+        require_finite(jax.tree.leaves(self), "the field and the source")
+        return surrogate.cores
 
-    def _field_values(self) -> Float[Array, "m q s"]:
-        """The functions a_j at the quadrature points, with a zero for the constant in front."""
-        fixed, space = self._fixed, self._fixed.space
-        xp, (mean, amplitudes) = unwrap(to_host((self.mean, self.amplitudes)))
-        require_finite([mean, amplitudes], "the field")
-        m, q, count = fixed.shapes.shape
-        mean, modes = (
-            xp.broadcast_to(mean, (m, q)).ravel(),
-            fixed.shapes.reshape(m * q, count) * amplitudes,
+
+def matching_setup(problem: Problem, space: Space) -> Setup:
+    """Raises ValueError if a surrogate in ``space`` cannot be a solution of ``problem``."""
+    if not (isinstance(problem, Problem) and isinstance(space, Space)):
+        raise TypeError(
+            "Expected a problem and the .space of a surrogate, got "
+            f"{type(problem).__name__} and {type(space).__name__}."
         )
-        values = fixed.field_type._spatial_core(space.field_cores, space.bases, mean, modes)
-        return xp.concatenate([xp.zeros((m * q, 1)), values], axis=1).reshape(m, q, -1)
-
-    def _importance(self, field: Any, nodal: Any, cores: Sequence[np.ndarray]) -> list[np.ndarray]:
-        elements = self._fixed.space.elements
-        slopes = (elements._gradients(nodal) ** 2).sum(axis=1) * elements._weights[..., None]
-        return compressing.importance(
-            self._fixed.space, cores, np.tensordot(field**2, slopes, axes=((0, 1), (0, 1)))
+    space.check_serves(problem)
+    setup = Setup(problem, space.elements)
+    values, fixed = setup.boundary.values, ~setup.boundary.free
+    own = np.zeros_like(values) if space.lift is None else space.lift
+    if (space.free == fixed).any() or abs(own - values)[fixed].max() > 1e-9 * abs(values).max():
+        raise ValueError(
+            "The surrogate was made for other Dirichlet conditions than the problem's."
         )
+    return setup
 
-    def _evaluate(
-        self, field: Array, nodal: Array, cores: Sequence[Array], pairs: Sequence[np.ndarray]
-    ) -> Estimate:
-        space, boundary = self._fixed.space, self._fixed.boundary
-        elements, rank = space.elements, padded_rank(space.field_cores, cores)
-        grams, traces = parametric.contract(space, cores, pairs)
 
-        first_pairs = padded_pairs(pairs[0], len(grams.inside), rank)
-        tables, first_pairs, inside = wrap((spatial.Tables.of(elements), first_pairs, grams.inside))
-        shared = spatial.Shared(tables, first_pairs, inside, field, nodal)
-        source = to_host(self.source) * np.ones_like(elements._weights)
-        flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank)
-        jumps = spatial.over_edges(elements, boundary, shared, rank)
-        modes = parametric.mode_squares(traces, flux_gram)
-        residual_gram = self._fixed.riesz.gram(weak, -boundary.load[boundary.free])
+def _estimate(
+    fixed: _Fixed, pairs: Pairs | None, mean: Any, amplitudes: Any, source: Any, cores: Any
+) -> Estimate:
+    return _evaluate(fixed, pairs, source, *_factors(fixed, mean, amplitudes, cores))
 
-        parts = to_host((grams, flux_gram, residual_gram, volumes, jumps, modes))
-        xp, (grams, flux_gram, residual_gram, volumes, jumps, modes) = unwrap(parts)
-        topology = elements.mesh._topology
-        triangles = volumes + (jumps / (2 - topology.on_boundary))[topology.edges_of].sum(axis=1)
-        det, sto = _root(triangles.sum()), _root((flux_gram * grams.outside).sum())
-        alg = _root((residual_gram * (grams.inside if grams.dual is None else grams.dual)).sum())
-        total = _root((space.mesh_weight * det + sto + alg) ** 2 + alg**2)
-        require_finite([total], "the estimate, which overflowed")
-        flux = _root((flux_gram * grams.whole).sum())
-        return wrap(
-            Estimate(total, det, sto, alg, _root(triangles), _root(xp.asarray(modes)), flux)
-        )
+
+def _factors(
+    fixed: _Fixed, mean: Any, amplitudes: Any, cores: Sequence[Array]
+) -> tuple[Float[Array, "m q s"], Float[Array, "size r"], Sequence[Array]]:
+    """The a_j and the w_k, each with the constant's function in front, and the W_k's cores."""
+    space, values = fixed.space, fixed.spatial_core(mean, amplitudes)
+    field = namespace(values).concatenate([np.zeros((len(values), 1)), values], axis=1)
+    # Only gradients count, and without its level a constant has exactly none.
+    lift = np.zeros(len(space.free)) if space.lift is None else space.lift - fixed.boundary.level
+    nodal = namespace(cores[0]).concatenate([lift[:, None], cores[0][0]], axis=1)
+    return field.reshape(*space.elements._weights.shape, -1), nodal, cores[1:]
+
+
+def _evaluate(
+    fixed: _Fixed,
+    chosen: Pairs | None,
+    source: Array,
+    field: Array,
+    nodal: Array,
+    cores: Sequence[Array],
+) -> Estimate:
+    space, boundary = fixed.space, fixed.boundary
+    elements, rank = space.elements, padded_rank(space.field.cores, cores)
+    bonds, lifted = bond_ranks(space.field.cores, cores), space.lift is not None
+    pairs = chosen.kept if chosen else [all_pairs(*bond, lifted=lifted) for bond in bonds]
+    grams, traces = parametric.contract(space, cores, pairs)
+
+    first_pairs = padded_pairs(pairs[0], len(grams.inside), rank)
+    tables, first_pairs, inside = wrap((spatial.Tables.of(elements), first_pairs, grams.inside))
+    shared = spatial.Shared(tables, first_pairs, inside, field, nodal)
+    source = to_host(source) * np.ones_like(elements._weights)
+    flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank)
+    jumps = spatial.over_edges(elements, boundary, shared, rank)
+    modes = parametric.mode_squares(traces, flux_gram)
+    residual_gram = fixed.riesz.gram(weak, -boundary.load[boundary.free])
+
+    parts = to_host((grams, flux_gram, residual_gram, volumes, jumps, modes))
+    xp, (grams, flux_gram, residual_gram, volumes, jumps, modes) = unwrap(parts)
+    topology = elements.mesh._topology
+    triangles = volumes + (jumps / (2 - topology.on_boundary))[topology.edges_of].sum(axis=1)
+    det, sto = _root(triangles.sum()), _root((flux_gram * grams.outside).sum())
+    alg = _root((residual_gram * (grams.inside if grams.dual is None else grams.dual)).sum())
+    total = _root((space.mesh_weight * det + sto + alg) ** 2 + alg**2)
+    require_finite([total], "the estimate, which overflowed")
+    flux = _root((flux_gram * grams.whole).sum())
+    return wrap(Estimate(total, det, sto, alg, _root(triangles), _root(xp.asarray(modes)), flux))
 
 
 def _root(square: Any) -> Any:
@@ -245,10 +280,10 @@ def _work(space: Space, cores: Sequence[Array]) -> float:
     products_per_degree = 4 if space.test_bases == space.laws else 11
     return products_per_degree * sum(
         float(len(field) * len(core)) ** 3 * (core.shape[1] + 1)
-        for field, core in zip(space.field_cores, cores, strict=True)
+        for field, core in zip(space.field.cores, cores, strict=True)
     )
 
 
-def _misses_field(problem: Problem, space: Space) -> bool:
+def _misses_field(setup: Setup, space: Space) -> bool:
     """Whether the train in ``space`` was built for quite another field."""
-    return coefficient_error(problem, space, num_samples=8) > 30 * space.field_tol + 1e-12
+    return field_error(setup, space.field, 8, 0) > 30 * space.field.tol + 1e-12

@@ -13,12 +13,13 @@ from jaxtt._bases import Basis
 UNUSED, INSIDE, BEYOND, BAND = range(4)
 
 
-def zeta_law(test_basis: Basis) -> tuple[Basis, float]:
+def zeta_law(test_basis: Basis, law: Basis) -> tuple[Basis, float]:
     """The measure ζ² dπ₀, as the basis of its normalised law and its mass."""
-    if not isinstance(test_basis, Hermite):
-        return test_basis, 1.0
-    scale, rest = test_basis.scale, np.sqrt(2 - test_basis.scale**2)
-    return Hermite(scale=scale / rest), 1 / (scale * rest)
+    if test_basis == law:
+        return law, 1.0
+    ratio = test_basis._width / law._width
+    rest = np.sqrt(2 - ratio**2)
+    return Hermite(law._centre, test_basis._width / rest), 1 / (ratio * rest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +43,26 @@ class Rule:
 
 @lru_cache(maxsize=1024)
 def rule(
-    basis: Basis, test_basis: Basis, law: Basis, size: int, field_size: int, lookahead: int
+    basis: Basis,
+    field_basis: Basis,
+    test_basis: Basis,
+    law: Basis,
+    size: int,
+    field_size: int,
+    lookahead: int,
 ) -> Rule:
-    """The rule for a surrogate and a field of these sizes in ``basis``, padded with zeros."""
+    """The rule for a surrogate and a field of these sizes and bases, padded with zeros."""
     count = size + field_size - 1
     points, weights = test_basis.quadrature(count)
     roots = np.sqrt(weights)[:, None]
     coefficients = (roots * np.asarray(test_basis._values(points, count))).T
-    weighted, mass = zeta_law(test_basis)
+    weighted, mass = zeta_law(test_basis, law)
     whiten = np.sqrt(mass) * test_basis.change_to(weighted, count)
 
     ahead = slice(size, min(size + lookahead, count))
-    band = np.linalg.qr(whiten[:, ahead], mode="r") @ coefficients[ahead]
+    band = coefficients[ahead]
+    if len(band):
+        band = np.linalg.qr(whiten[:, ahead], mode="r") @ band
     inside = whiten[:size, :size] @ coefficients[:size]
     outside = np.vstack([whiten[:, size:] @ coefficients[size:], band])
     dual = law.change_to(test_basis, size).T @ coefficients[:size]
@@ -61,7 +70,7 @@ def rule(
     padded = bucket(len(outside), 8)
     kinds = np.repeat([INSIDE, BEYOND, BAND], [size, count - size, len(band)]).astype(np.int32)
     return Rule(
-        np.asarray(pad_to(basis._values(points, field_size), [padded])),
+        np.asarray(pad_to(field_basis._values(points, field_size), [padded])),
         np.asarray(pad_to(roots * basis._values(points, size), [padded])),
         np.stack([pad_to(rows, (padded, padded)) for rows in (inside, outside, dual)]),
         np.asarray(pad_to(kinds, [padded])),

@@ -13,9 +13,9 @@ def bond_ranks(field_cores: Sequence[Array], cores: Sequence[Array]) -> tuple[tu
     return tuple((len(a), len(w)) for a, w in zip(field_cores, cores, strict=True)) or ((1, 1),)
 
 
-def all_pairs(field_rank: int, rank: int) -> Int[np.ndarray, "2 pairs"]:
-    """The source's pair, then every product."""
-    products = 1 + np.indices((field_rank, rank), dtype=np.int32).reshape(2, -1)
+def all_pairs(field_rank: int, rank: int, *, lifted: bool) -> Int[np.ndarray, "2 pairs"]:
+    """The source's pair, then every product. The lift belongs to the surrogate's constant."""
+    products = np.mgrid[1 : field_rank + 1, 1 - lifted : rank + 1].reshape(2, -1).astype(np.int32)
     return np.column_stack([np.zeros(2, dtype=np.int32), products])
 
 

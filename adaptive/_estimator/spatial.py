@@ -19,6 +19,7 @@ from .parametric import Gram
 
 _ROWS = 1024  # quadrature points in a block; on a CPU, the block then stays in the cache
 _ACCELERATOR_FACTOR = 32
+_DIRICHLET_WEIGHT = 3.0  # that term is near its error, and the others exceed theirs
 
 
 class Tables(NamedTuple):
@@ -70,10 +71,11 @@ class Triangles(NamedTuple):
 class Edges(NamedTuple):
     sides: Int[Array, "block 2"]
     conormals: Float[Array, "block 2 2"]
-    """The outward normal of either neighbour in its reference coordinates; zero if there is none.
-    """
+    """Either neighbour's outward normal in its reference coordinates, or zero."""
     lengths: Float[Array, " block"]
     fluxes: Float[Array, "block g"]
+    slopes: Float[Array, "block g"]
+    """On a Dirichlet edge, what takes the place of the normal derivative."""
 
 
 def _columns(
@@ -161,9 +163,8 @@ def edge_terms(
 ) -> Float[Array, " block"]:
     """The squared jump terms."""
     normal = (tables.side_gradients[edges.sides] * edges.conormals[..., None, None]).sum(axis=2)
-    outflows = _columns(tables.side_fit[edges.sides] @ field, pairs[0]) * _columns(
-        normal @ nodal, pairs[1]
-    )
+    slopes = (normal @ nodal).at[:, 0, :, 0].add(edges.slopes)
+    outflows = _columns(tables.side_fit[edges.sides] @ field, pairs[0]) * _columns(slopes, pairs[1])
     jumps = outflows.sum(axis=1) - edges.fluxes[..., None] * _is_source(pairs)
     return edges.lengths**2 * (_quadratic(jumps, gram) @ tables.side_weights)
 
@@ -201,7 +202,7 @@ def over_triangles(
 def over_edges(
     space: fem.Space, boundary: Boundary, shared: Shared, rank: int
 ) -> Float[Array, " e"]:
-    """``edge_terms`` on the whole mesh. A Dirichlet edge has none."""
+    """``edge_terms`` on the whole mesh. A Dirichlet edge has what its interpolant misses."""
 
     def step(shared: Shared, total: None, rows: Any) -> Any:
         neighbours, dofs, edges = rows
@@ -210,10 +211,11 @@ def over_edges(
 
     topology, geometry = space.mesh._topology, space._geometry
     signs = np.column_stack([np.ones(len(topology.edges)), topology.on_boundary - 1.0])
+    signs[boundary.dirichlet_edges] = 0
     conormals = np.einsum(
         "esab,eb,es->esa", geometry.inverses[topology.neighbours], geometry.normals, signs
     )
-    lengths = geometry.edge_lengths * ~boundary.dirichlet_edges
-    edges = Edges(topology.sides, conormals, lengths, boundary.fluxes)
+    slopes = _DIRICHLET_WEIGHT * boundary.missed_slopes
+    edges = Edges(topology.sides, conormals, geometry.edge_lengths, boundary.fluxes, slopes)
     rows = (topology.neighbours, space._dofs[topology.neighbours], edges)
     return stream(step, shared, None, rows, 2 * _block(space))[1]

@@ -24,6 +24,7 @@ from .samples import Samples
 _MIN_SAMPLES = 5
 _HELD_OUT = 500  # so many held-out samples give the error well enough
 _TAIL_ALLOWANCE = 0.25
+_OPTIMISM, _FEW = 0.5, 60
 _MAX_FOLDS = 8
 _MAX_ITERATIONS = 40
 _PATIENCE = 3
@@ -145,6 +146,8 @@ def prepare(
     weights: np.ndarray,
     bases: Sequence[Basis],
     sizes: Sequence[int],
+    *,
+    tol: float = 1e-13,
 ) -> tuple[Samples, Float[np.ndarray, "outputs k"]]:
     """Samples of the values' k principal components, and the matrix back to the values."""
     if len(y) < _MIN_SAMPLES:
@@ -155,7 +158,7 @@ def prepare(
     peak = np.abs(values).max() or 1.0
     weighted = values.reshape(len(y), -1).T * roots / peak
     directions, spectrum, _ = svd(gram_factor(weighted))
-    directions = directions[:, : max(1, (spectrum > 1e-13 * spectrum[0]).sum())]
+    directions = directions[:, : max(1, (spectrum > tol * spectrum[0]).sum())]
     size = np.linalg.norm(spectrum) / math.sqrt(len(y)) or 1.0
     columns = zip(bases, y.T, sizes, strict=True)
     tables = [basis._values(column, count).T for basis, column, count in columns]
@@ -177,7 +180,8 @@ def _cross_validate(
         cores = _fit_fold(split, max(tol**2, EXACT), max_rank)
         trains.append([np.eye(len(cores[0]))[None], *cores])
         squares.append(split.held_out_squares(split.predict(cores)))
-    error = _estimate(np.concatenate(squares))
+    # The held-out samples also chose the model, which flatters it if they are few.
+    error = _estimate(np.concatenate(squares)) * (1 + _OPTIMISM / (1 + samples.fitted / _FEW))
     first, *others = round_cores(add(trains), max(error / 10, 1e-14), max_rank)
     return [first / len(trains), *others], error
 
@@ -195,7 +199,7 @@ def _estimate(squares: Float[np.ndarray, " n"]) -> float:
 
 
 def _fit_fold(samples: Samples, goal: float, max_rank: int) -> list[np.ndarray]:
-    """Refine a sparse expansion and, for functions of low rank that are not sparse, its constant."""
+    """Refine a sparse expansion, and its constant for functions that have low rank instead."""
     expansion, sizes = greedy(samples), [len(table) for table in samples.polynomials]
     precision = max(math.sqrt(expansion.square) / 10, 1e-14)
     sparse = to_cores(expansion.indices, expansion.coefficients, sizes, precision)

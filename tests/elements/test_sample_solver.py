@@ -7,15 +7,15 @@ import skfem
 from skfem.helpers import dot, grad
 
 import fem
-from fem._assembly import Assembly
-from fem._boundary import Boundary
-from fem._solver import ParametricCoefficient, SampleSolver
+from fem._boundary import Boundary, Conditions
+from fem._coefficients import ParametricCoefficient
+from fem._solver import SampleSolver
 
 
 def solve(space, y, threads=1):
-    x, boundary = space._points, Boundary.of(space)
+    x, boundary = space._points, Boundary.of(space, Conditions())
     coefficient = ParametricCoefficient(1 + x[0], np.sin(3 * x).transpose(1, 2, 0), False)
-    solver = SampleSolver(space, Assembly(space, boundary.free), boundary, x[1])
+    solver = SampleSolver(space, boundary, x[1])
     return solver(coefficient, y, threads=threads)
 
 

@@ -90,3 +90,16 @@ def test_foreign_surrogate_and_nan_are_refused():
         estimator(jax.tree.map(lambda core: core * np.nan, result.surrogate))
     with pytest.raises(ValueError, match="differ in number or law"):
         adaptive.Estimator(small_run("lognormal")[0], result.surrogate.space)
+
+
+@pytest.mark.parametrize(("field", "degree"), [("affine", 3), ("lognormal", 1)])
+def test_boundary_terms_agree_with_brute_force(field, degree):
+    def inflow(x):
+        return 0.3 + x[0] * x[1]
+
+    problem = crooked_problem(field, dirichlet=lambda x: x[0] - 2 * x[1], neumann={"top": inflow})
+    u = random_surrogate(problem, degree)
+    facets = u.basis.mesh.facets.T.tolist()
+    top = np.array([facets.index(edge) for edge in problem.mesh.boundaries["top"].tolist()])
+    estimate = adaptive.Estimator(problem, u.space, compression=False)(u)
+    assert_agrees(estimate, reference_estimate(field, u, (top, inflow)), u.space)

@@ -6,23 +6,20 @@ import jax
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-import fem
-from fem._assembly import Assembly
 from jaxtt._arrays import Array, is_traced
 
 
 class Riesz:
     """The inner product of the dual of H¹₀, for functionals given triangle by triangle."""
 
-    def __init__(self, space: fem.Space, free: Bool[np.ndarray, " size"]) -> None:
-        self._scatter = space._scatter[free]
-        self._matrix = Assembly(space, free).matrix(np.ones_like(space._weights))
-        self._factor = qdldl.Solver(self._matrix.tocsc()) if free.any() else None
+    def __init__(self, scatter: sp.csr_array, laplacian: sp.csr_array) -> None:
+        self._scatter, self._matrix = scatter, laplacian
+        self._factor = qdldl.Solver(laplacian.tocsc()) if laplacian.shape[0] else None
         self._lock = threading.Lock()  # JAX may run callbacks at once, and qdldl has one workspace
 
-    def _solve(self, loads: Float[Array, "free k"]) -> Float[np.ndarray, "free k"]:
+    def solve(self, loads: Float[Array, "free k"]) -> Float[np.ndarray, "free k"]:
         columns = np.array(np.asarray(loads).T, order="C")
         with self._lock:
             for column in columns:
@@ -38,7 +35,7 @@ class Riesz:
         if not is_traced(local):
             loads = self._scatter @ np.asarray(flat)
             loads[:, 0] += extra
-            return loads.T @ self._solve(loads)
+            return loads.T @ self.solve(loads)
 
         def apply(matrix: sp.csr_array, columns: Array) -> jax.Array:
             entries = matrix.tocoo()
@@ -49,7 +46,7 @@ class Riesz:
 
         def solve(_: object, loads: jax.Array) -> jax.Array:
             result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
-            return jax.pure_callback(self._solve, result, loads, vmap_method="sequential")
+            return jax.pure_callback(self.solve, result, loads, vmap_method="sequential")
 
         loads = apply(self._scatter, flat).at[:, 0].add(extra)
         # The derivative of a linear solve is the same solve, to any order.

@@ -1,0 +1,176 @@
+"""What the solver, the loop and the estimator ask of a field."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+import fem
+from fem._coefficients import Coefficient, ParametricCoefficient
+from fem._data import Data, Piecewise, on_mesh
+from jaxtt import Hermite
+from jaxtt._algebra import contract_rows
+from jaxtt._arrays import Array, as_floats, unwrap, wrap
+from jaxtt._bases import Basis
+
+from .._modes import Modes
+
+MAX_CONTRAST = 2.0
+
+SpatialCore = Callable[[Any, Any], Float[Array, "points s"]]
+"""From the mean and the amplitudes to the functions a_j at fixed points. Differentiable in both."""
+
+
+@dataclass(frozen=True, eq=False)
+class FieldTrain:
+    """The functions A_j. They serve every mesh."""
+
+    bases: tuple[Basis, ...]
+    cores: tuple[Float[np.ndarray, "_ _ _"], ...]
+    tol: float
+    """The relative error that they were built for."""
+
+    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n s"]:
+        columns = zip(self.bases, y.T, self.cores, strict=True)
+        rows = [basis._values(column, core.shape[1]) for basis, column, core in columns]
+        return contract_rows(self.cores, rows) if rows else np.ones((len(y), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Fixed points, with the mean and the modes' shapes there if the field has any."""
+
+    x: Float[np.ndarray, "2 m q"]
+    mean: Any = None
+    shapes: Any = None
+
+
+def as_data(data: Any, name: str) -> Any:
+    """A function as it is, and a number as an array, so that it can be differentiated."""
+    if callable(data):
+        return data
+    if isinstance(data, Mapping):
+        return Piecewise(dict(data))
+    (number,) = as_floats([data], name)
+    if number.shape:
+        raise ValueError(
+            f"{name} must be a number, a function of x, or a dict of those by subdomain, got shape "
+            f"{number.shape}."
+        )
+    return wrap(number.astype(float))
+
+
+def tabulate(data: Any, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"], name: str) -> Array:
+    """The values of a function at ``x``. A number stays one, so it may be traced."""
+    return data if isinstance(data, jax.Array) else on_mesh(data, mesh, x, name)
+
+
+class Field(eqx.Module):
+    """A coefficient a(x, y). A ``cloud`` is its table at points all over the domain."""
+
+    _laws: tuple[Basis, ...] = eqx.field(static=True)
+
+    @property
+    def _centre(self) -> Float[np.ndarray, "1 count"]:
+        return np.array([[law._centre for law in self._laws]])
+
+    @property
+    def _amplitudes(self) -> Float[jax.Array, " count"] | None:
+        return None
+
+    @abstractmethod
+    def _table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table: ...
+
+    @abstractmethod
+    def _coefficient(self, table: Table) -> Coefficient: ...
+
+    @abstractmethod
+    def _check(self, cloud: Table) -> None:
+        """Raise ValueError if the problem is not well posed."""
+
+    def _contrast(self, cloud: Table) -> float:
+        """How much a residual's error grows where a is small, unless the ζ weight covers that."""
+        return 1.0
+
+    def _strengths(self, cloud: Table) -> Float[np.ndarray, " count"]:
+        """The largest change of log a for one standard deviation of each normal parameter."""
+        return np.zeros(len(self._laws))
+
+    def _widened(self, cloud: Table, power: float) -> tuple[Basis, ...]:
+        """The bases of the paper's measure π_ρ with ρ = ``power``."""
+        return tuple(
+            Hermite(law.mean, law.scale * np.exp(min(power * strength, 100)))
+            if isinstance(law, Hermite)
+            else law
+            for law, strength in zip(self._laws, self._strengths(cloud), strict=True)
+        )
+
+    @abstractmethod
+    def _stochastic_cores(
+        self, cloud: Table, bases: Sequence[Basis], tol: float
+    ) -> list[np.ndarray]:
+        """The cores of the functions A_j in ``bases``."""
+
+    def _papers_cores(self, cloud: Table, bases: Sequence[Basis], tol: float) -> list[np.ndarray]:
+        """The same, in the paper's way."""
+        return self._stochastic_cores(cloud, bases, tol)
+
+    @abstractmethod
+    def _spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
+        """The result outlives a trace, so it must hold on to nothing that may be traced."""
+
+
+class ModalField(Field):
+    """A coefficient that depends on the parameters through mean(x) + Σ_ℓ γ_ℓ(x) y_ℓ."""
+
+    modes: Modes
+    mean: Float[jax.Array, ""] | Data | Piecewise
+    _exponential: ClassVar[bool]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.modes, Modes):
+            raise TypeError(
+                f"modes must be adaptive.Modes, got {type(self.modes).__name__}. "
+                "Use fourier_modes or Modes.from_functions."
+            )
+
+    @property
+    def _amplitudes(self) -> Float[jax.Array, " count"]:
+        return self.modes.amplitudes
+
+    def _table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table:
+        return Table(x, tabulate(self.mean, mesh, x, "The mean"), self.modes._shapes(mesh, x))
+
+    def _coefficient(self, table: Table) -> ParametricCoefficient:
+        mean = np.broadcast_to(table.mean, table.x.shape[1:])
+        modes = table.shapes * np.asarray(self.modes.amplitudes)
+        return ParametricCoefficient(mean, modes, self._exponential)
+
+    def _spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
+        shapes, project = table.shapes, type(self)._projection
+        m, q, count = shapes.shape
+
+        def spatial_core(mean: Any, amplitudes: Any) -> Array:
+            xp, (mean, amplitudes) = unwrap((mean, amplitudes))
+            flat = xp.broadcast_to(mean, (m, q)).ravel()
+            return project(train, flat, shapes.reshape(m * q, count), amplitudes)
+
+        return spatial_core
+
+    @staticmethod
+    @abstractmethod
+    def _projection(
+        train: FieldTrain,
+        mean: Float[Array, " points"],
+        shapes: Float[np.ndarray, "points count"],
+        amplitudes: Float[Array, " count"],
+    ) -> Float[Array, "points s"]:
+        """The functions a_j at some points."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.modes)} modes)"

@@ -1,0 +1,164 @@
+"""Minimising the estimator over the surrogate's cores."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from threadpoolctl import threadpool_limits
+
+from ._coordinates import Coordinates
+from ._estimator import Estimate, Estimator
+from ._problem import Problem
+from ._surrogate import Surrogate
+
+_PARTS = ("total", "det", "sto", "alg")
+_COMPRESSION = 0.005  # of η; the optimiser would exploit anything coarser
+_HALVINGS = 12
+_STALL_STEPS, _STALL_GAIN = 5, 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Polished:
+    """The outcome of ``polish``.
+
+    Attributes:
+        surrogate: the best one met, with the mesh, degrees and boundary values of the given one.
+        estimate: its estimate.
+        history: the minimised part at the start and after each step.
+    """
+
+    surrogate: Surrogate
+    estimate: Estimate
+    history: Float[np.ndarray, " steps"]
+
+
+def polish(
+    problem: Problem,
+    surrogate: Surrogate,
+    *,
+    part: str = "total",
+    optimiser: Any = None,
+    steps: int = 50,
+) -> Polished:
+    """Minimise the estimate over the cores, at fixed ranks and without a call to the solver.
+
+    Args:
+        problem: the equation.
+        surrogate: where to start.
+        part: "total", or "det", "sto" or "alg". The least "alg" is the Galerkin solution's.
+        optimiser: any optax optimiser. It sees the part's square, scaled to start at 1, in
+            coordinates where a step of length 1 changes the flux by about that part. So
+            ``optax.sgd(0.2)`` and ``optax.adam(1e-3)`` suit any problem. The default is L-BFGS,
+            which ends early once it stalls.
+        steps: the most that are taken.
+
+    Raises:
+        ValueError: for an unknown part, or if the optimiser runs into NaN before it gains anything.
+    """
+    if part not in _PARTS:
+        raise ValueError(f"part must be one of {_PARTS}, got {part!r}.")
+    if operator.index(steps) < 0:
+        raise ValueError(f"steps must not be negative, got {steps}.")
+    if not isinstance(surrogate, Surrogate):
+        raise TypeError(f"Expected a surrogate, such as result.surrogate, got {type(surrogate)}.")
+    if optimiser is not None and not hasattr(optimiser, "update"):
+        raise TypeError("optimiser must be an optax optimiser, such as optax.adam(1e-3).")
+
+    with threadpool_limits(1):
+        estimator = Estimator(problem, surrogate.space)._compressing()
+        rough = estimator._compress_and_estimate(surrogate, 1e-4)[1]
+        rtol = _COMPRESSION * float(rough.total) / (float(rough.flux) or 1.0)
+        coordinates = Coordinates(problem, surrogate, float(getattr(rough, part)))
+        start, before = estimator._compress_and_estimate(coordinates.origin, rtol)
+        size = float(getattr(before, part))
+        if size <= 1e-12 * float(before.flux) or not steps:
+            return Polished(start, before, np.array([size]))
+
+        def square(u: Surrogate) -> jax.Array:
+            return (getattr(estimator(u), part) / size) ** 2
+
+        objective = _Objective(square, coordinates, start)
+        if optimiser is None:
+            best, squares = _lbfgs(objective, np.zeros(coordinates.size), steps)
+        else:
+            best, squares = _follow(optimiser, objective, np.zeros(coordinates.size), steps)
+        found, after = estimator._compress_and_estimate(objective.surrogate(best), rtol)
+    if float(getattr(after, part)) > size:
+        found, after = start, before
+    return Polished(found, after, size * np.sqrt(squares))
+
+
+class _Objective:
+    """A function of the surrogate, as one of the coordinates."""
+
+    def __init__(self, function: Callable, coordinates: Coordinates, start: Surrogate) -> None:
+        self._function, self._coordinates = function, coordinates
+        self._structure = jax.tree.structure(start)
+        self._compiled = jax.jit(jax.value_and_grad(function))
+
+    def surrogate(self, z: Any) -> Surrogate:
+        return jax.tree.unflatten(self._structure, self._coordinates.cores(z))
+
+    def __call__(self, z: Any) -> jax.Array:
+        """For optimisers that search along a line."""
+        return self._function(self.surrogate(z))
+
+    def value_and_grad(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._compiled(self.surrogate(z))
+        return float(value), self._coordinates.gradient(jax.device_get(gradient.cores))
+
+
+def _lbfgs(objective: _Objective, z: np.ndarray, steps: int) -> tuple[np.ndarray, list[float]]:
+    """optax's directions. Its own line search would compile the estimator again."""
+    import optax  # slow to import
+
+    method = optax.scale_by_lbfgs(memory_size=20)
+    state, update = method.init(z), jax.jit(method.update)
+    value, gradient = objective.value_and_grad(z)
+    values = [value]
+    for _ in range(steps):
+        direction, state = update(gradient, state, z)
+        step = -np.sign(gradient @ np.asarray(direction)) * np.asarray(direction)
+        for _ in range(_HALVINGS):
+            value, slope = objective.value_and_grad(z + step)
+            if value < values[-1] + 1e-4 * (gradient @ step):
+                break
+            step = step / 2
+        else:
+            break
+        z, gradient = z + step, slope
+        values.append(value)
+        if len(values) > _STALL_STEPS and value > (1 - _STALL_GAIN) * values[-1 - _STALL_STEPS]:
+            break
+    return z, values
+
+
+def _follow(
+    optimiser: Any, objective: _Objective, z: np.ndarray, steps: int
+) -> tuple[np.ndarray, list[float]]:
+    import optax
+
+    method = optax.with_extra_args_support(optimiser)
+
+    @jax.jit
+    def update(z: Any, state: Any, value: Any, gradient: Any) -> Any:
+        return method.update(gradient, state, z, value=value, grad=gradient, value_fn=objective)
+
+    state, best = method.init(jax.device_put(z)), z
+    value, gradient = objective.value_and_grad(z)
+    values = [value]
+    for _ in range(steps):
+        change, state = update(z, state, value, gradient)
+        z = z + np.asarray(change)
+        value, gradient = objective.value_and_grad(z)
+        if not np.isfinite(value):
+            if min(values) == values[0]:
+                raise ValueError("The optimiser ran into NaN or infinity. Lower its step size.")
+            break
+        best = z if value < min(values) else best
+        values.append(value)
+    return best, values

@@ -1,0 +1,122 @@
+"""Guaranteed bounds on the energy error, after Prager and Synge.
+
+For σ with −div σ = f and the Neumann values, ‖a^½ ∇(u − w)‖ ≤ ‖a^−½ (σ − a∇w)‖. Here σ is a fixed
+such flux, plus the curl of a stream function ψ and flows through the holes that minimise the bound.
+All fields are turned by a right angle, which makes that curl a gradient.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+
+from ._assembly import Assembly
+from ._boundary import Boundary
+from ._coefficients import Coefficient, positive_values
+from ._equilibration import Equilibrium
+from ._reference import shape_functions
+from ._solver import Factorisations
+from ._space import Space
+from ._topology import components
+
+_CHUNK = 4  # samples at a time, so that their fields stay in the cache
+
+
+class Hypercircle:
+    """Bounds for functions in ``coarse``. All data belongs to ``space``, of one degree more."""
+
+    def __init__(
+        self, coarse: Space, space: Space, boundary: Boundary, source: Float[np.ndarray, "m q"]
+    ) -> None:
+        self._space, self._boundary, self._coarse = space, boundary, coarse
+        self._embedding = shape_functions(coarse.degree, space._reference.nodes)[0]
+        equilibrium = Equilibrium.of(space, boundary, source)
+        self._flux, self._flows = _turned(equilibrium.flux)[..., None], _turned(equilibrium.flows)
+        self._oscillation = equilibrium.oscillation[:, None]
+        unknowns = _stream_unknowns(space, boundary)
+        nodes = np.flatnonzero(unknowns >= 0)
+        self._factorisations = Factorisations(Assembly(space, unknowns))
+        shape = (space.size, unknowns.max() + 1)
+        self._expand = sp.csr_array((np.ones(len(nodes)), (nodes, unknowns[nodes])), shape)
+
+    def __call__(
+        self,
+        coefficient: Coefficient,
+        y: Float[np.ndarray, "n count"],
+        functions: Float[np.ndarray, "n coarse"],
+        threads: int,
+    ) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
+        """Each triangle's share of the squared bound, and the functions' squared energy norms."""
+        squares, energies = np.empty((len(y), len(self._flux))), np.empty(len(y))
+
+        def work(batch: slice) -> int:
+            for start in range(len(y))[batch][::_CHUNK]:
+                part = slice(start, start + _CHUNK)
+                values = positive_values(coefficient, y[part])
+                squares[part], energies[part] = self._bound(values, functions[part])
+            return len(y[batch])
+
+        self._factorisations.in_batches(work, len(y), threads, int)
+        return squares, energies
+
+    def _bound(
+        self, a: Float[np.ndarray, "m q n"], functions: Float[np.ndarray, "n coarse"]
+    ) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
+        space, boundary, inverse = self._space, self._boundary, 1 / a
+        nodal = np.empty((space.size, len(functions)))
+        nodal[space._dofs] = self._embedding @ (functions.T - boundary.level)[self._coarse._dofs]
+        slopes = space._gradients(nodal)
+        gap = self._flux - a[:, None] * _turned(slopes)
+        self._narrow(gap, inverse)
+        shares = np.sqrt(self._squares(gap, inverse)) + self._oscillation / np.sqrt(a.min(axis=1))
+        squares = shares**2
+        # The error that wrong Dirichlet values cause is orthogonal to the rest, and has less energy
+        # than any function with their difference.
+        defect = (nodal - (boundary.values - boundary.level)[:, None]) * ~boundary.free[:, None]
+        if defect.any():
+            squares += self._squares(space._gradients(defect), a)
+        return squares.T, self._squares(slopes, a).sum(axis=0)
+
+    def _narrow(
+        self, gap: Float[np.ndarray, "m 2 q n"], inverse: Float[np.ndarray, "m q n"]
+    ) -> None:
+        """Take from each gap what fields without divergence can. Any choice gives a valid bound."""
+        space, expand = self._space, self._expand
+        loads = np.ascontiguousarray((expand.T @ space._weak(gap * inverse[:, None])).T)
+        for k, entries in enumerate(self._factorisations.assembly.entries(inverse)):
+            with self._factorisations.of(entries) as solve:
+                loads[k] = solve(loads[k])
+                if self._flows.size:
+                    weight = inverse[:, None, :, k, None]
+                    pulls = (expand.T @ space._weak(self._flows * weight)).T
+                    streams = np.array([solve(pull.copy()) for pull in pulls]).T
+                    flows = self._flows - space._gradients(expand @ streams)
+                    weighted = flows * weight * space._weights[:, None, :, None]
+                    gram, overlap = (
+                        np.tensordot(weighted, f, ((0, 1, 2),) * 2) for f in (flows, gap[..., k])
+                    )
+                    gap[..., k] -= flows @ np.linalg.lstsq(gram, overlap, rcond=1e-12)[0]
+        gap -= space._gradients(expand @ loads.T)
+
+    def _squares(
+        self, fields: Float[np.ndarray, "m 2 q n"], weight: Float[np.ndarray, "m q n"]
+    ) -> Float[np.ndarray, "m n"]:
+        density = (fields[:, 0] ** 2 + fields[:, 1] ** 2) * weight
+        return (self._space._weights[:, None] @ density)[:, 0]
+
+
+def _turned(fields: Float[np.ndarray, "m 2 *rest"]) -> Float[np.ndarray, "m 2 *rest"]:
+    return np.stack([fields[:, 1], -fields[:, 0]], axis=1)
+
+
+def _stream_unknowns(space: Space, boundary: Boundary) -> Int[np.ndarray, " size"]:
+    """ψ is constant along each Neumann boundary, and pinned once in each piece of the mesh."""
+
+    def links(nodes: Int[np.ndarray, "k _"]) -> Int[np.ndarray, "_ 2"]:
+        return np.column_stack([nodes[:, :-1].ravel(), nodes[:, 1:].ravel()])
+
+    closed = space.mesh._topology.on_boundary & ~boundary.dirichlet_edges
+    groups = components(links(space._edge_nodes[closed]), space.size)
+    pieces = components(links(space._dofs), space.size)
+    is_free = np.ones(groups.max() + 1, dtype=bool)
+    is_free[groups[np.unique(pieces, return_index=True)[1]]] = False
+    return np.where(is_free, np.cumsum(is_free) - 1, -1)[groups]

@@ -1,0 +1,63 @@
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from problems import EXAMPLES
+
+import adaptive
+import fem
+from adaptive._setup import Setup
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+def example(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    assert blocks
+    exec(compile("\n".join(blocks), str(page), "exec"), {"__name__": "docs"})
+
+
+def test_ngsolve_gives_the_built_in_result():
+    pytest.importorskip("ngsolve")
+    script = example("ngsolve_solver")
+    foreign, own = script["main"](), adaptive.solve(script["problem"], tol=3e-3)
+    assert foreign.converged
+    mean = float(own.surrogate.integral().mean())
+    assert foreign.surrogate.integral().mean() == pytest.approx(mean, rel=1e-5)
+
+
+def test_calibration_finds_the_parameters(tmp_path):
+    truth, found, deviations = example("calibration")["main"](3, path=tmp_path / "figure.png")
+    assert (abs(found - truth) < 4 * deviations).all() and deviations.max() < 0.05
+
+
+@pytest.mark.slow
+def test_polishing_lowers_the_errors(tmp_path):
+    before, after, errors = example("polishing")["main"](path=tmp_path / "figure.png")
+    assert after.estimate.alg < before.estimate.alg / 2 and errors[1] < errors[0]
+
+
+@pytest.mark.slow
+def test_groundwater_agrees_with_monte_carlo():
+    script = example("groundwater")
+    result, problem, count = script["main"](), script["problem"], 4000
+    elements = fem.Space(problem.mesh.refined(), 3)
+    y = np.random.default_rng(0).standard_normal((count, 30))
+    heads = Setup(problem, elements).solve(y) @ elements.probes(script["wells"]).T
+    found, deviation = result.surrogate.at(script["wells"]), heads.std(axis=0)
+    assert result.converged
+    assert (abs(found.mean() - heads.mean(axis=0)) < 3 * deviation / np.sqrt(count)).all()
+    np.testing.assert_allclose(np.sqrt(found.variance()), deviation, rtol=3 / np.sqrt(2 * count))
