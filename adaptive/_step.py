@@ -23,6 +23,7 @@ from ._space import Space
 from ._surrogate import Surrogate
 
 _FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
+_COMPRESSION = 3  # times the rounding; what is dropped joins η in squares, and hardly shows
 _PILOT_SAMPLES = 32
 _PHASES = ("sample", "solve", "fit", "estimate", "certify", "refine")
 
@@ -93,7 +94,7 @@ def take_step(run: Run, state: State) -> State:
         fit = _fitting.fit(setup, plan, design, solutions, settings, rng)
     with phase("estimate"):
         surrogate, estimate = Estimator._of(setup, plan.space)._compress_and_estimate(
-            fit.surrogate, settings.rounding * plan.relative_error
+            fit.surrogate, _COMPRESSION * min(settings.rounding, 0.05) * plan.relative_error
         )
         foreign = run.sampler.solver is not None
         residual = disagreement(setup, design.y, design.weights, solutions) if foreign else 0.0

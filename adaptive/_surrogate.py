@@ -14,7 +14,7 @@ from fem._regions import Region, integration_weights
 from jaxtt import TT, FunctionalTT
 from jaxtt._algebra import add
 from jaxtt._arrays import Array, unwrap
-from jaxtt._functional import Sobol
+from jaxtt._functional import Constant, Sobol
 from jaxtt._linalg import apply_left
 
 from ._space import Space
@@ -106,9 +106,9 @@ class Surrogate(eqx.Module):
         weights = integration_weights(self.space.elements, region, weight)
         xp, (spatial, *others) = unwrap(self._lifted())
         cores = [xp.matmul(weights, spatial)[None], *others]
-        if len(cores) > 1:
-            cores = [apply_left(cores[0][0], cores[1]), *cores[2:]]
-        return self._quantity(cores)
+        if not others:
+            return Constant(TT._of(cores), ())
+        return self._quantity([apply_left(cores[0][0], cores[1]), *cores[2:]])
 
     def at(self, points: ArrayLike) -> FunctionalTT:
         """The values at ``points`` of shape (n, 2), as a function of the parameters with n outputs.

@@ -101,9 +101,16 @@ def smallest_eigenvalue(cores: Sequence[np.ndarray], data: Data, rng: np.random.
 
 def widen(cores: Sequence[np.ndarray], extra: int, rng: np.random.Generator) -> list[np.ndarray]:
     """The same function with ``extra`` more random functions to the right of each bond."""
-    wider = []
+    # With scales and signs fixed, the draws mean the same in any units.
+    cores = orthogonalise_cores(cores, 0)
+    for k in reversed(range(1, len(cores))):
+        signs = np.where(np.tensordot(cores[k], rng.random(cores[k].shape[1:])) < 0, -1, 1)
+        cores[k - 1], cores[k] = cores[k - 1] * signs, cores[k] * signs[:, None, None]
+    wider, columns = [], len(cores[0])
     for k, core in enumerate(cores):
-        rows, columns = len(core) + extra * (k > 0), core.shape[2] + extra * (k < len(cores) - 1)
+        rows, wanted = columns, core.shape[2] + extra * (k < len(cores) - 1)
+        # More columns than rows would be completed with rounding noise.
+        columns = max(min(wanted, rows * core.shape[1]), core.shape[2])
         grown = pad_to(core, (rows, core.shape[1], columns))
         # New directions lean to low degrees, where what is missing most likely lies.
         decay = 0.5 ** np.arange(core.shape[1])[:, None]

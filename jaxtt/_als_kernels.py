@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ._kernels import kernel
 from ._linalg import matmul
 
 _CG_STEPS = 4  # with damping the condition number is small, and the start is good
@@ -34,7 +35,7 @@ class Site(NamedTuple):
     size: Int[Array, ""]
 
 
-@jax.jit
+@kernel
 def advance_right(site: Site, right: Float[Array, "n r"]) -> Float[Array, "n r"]:
     """From the functions right of a core to those that include it, at the samples."""
 
@@ -69,7 +70,7 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
 
 
-@jax.jit
+@kernel
 def micro_step(
     left: Left, site: Site, right: Float[Array, "n r"], damping: float
 ) -> Float[Array, "d r r"]:
@@ -94,7 +95,7 @@ def micro_step(
     return jax.lax.fori_loop(0, _CG_STEPS + 1, iterate, start)[0]
 
 
-@jax.jit
+@kernel
 def advance_left(
     left: Left, site: Site, ranks: Int[Array, " 2"]
 ) -> tuple[Left, Float[Array, "d r r"], Float[Array, "r r"]]:
@@ -110,12 +111,12 @@ def advance_left(
     return Left(gram, (left.data[:, :, None] * matrices).sum(axis=1)), core, factor
 
 
-@jax.jit
+@kernel
 def absorb(factor: Float[Array, "r r"], core: Float[Array, "d r r"]) -> Float[Array, "d r r"]:
     return matmul(factor, core)
 
 
-@partial(jax.jit, static_argnames="steps")
+@partial(kernel, static_argnames="steps")
 def smallest_eigenvalue(
     left: Left, site: Site, right: Float[Array, "n r"], start: Float[Array, "d r r"], steps: int
 ) -> Float[Array, ""]:

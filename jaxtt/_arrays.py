@@ -141,6 +141,11 @@ def pad_to(array: Array, shape: Sequence[int], fill: float = 0) -> Array:
     return jnp.pad(array, widths, constant_values=fill)
 
 
+def opaque(tree: Tree) -> Tree:
+    """The same arrays. Under an outer jit, XLA would take seconds to compute with constant ones."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def stream(
     step: Callable[[Any, Any, Any], tuple[Any, Any]], shared: Any, total: Any, rows: Any, block: int
 ) -> tuple[Any, Any]:

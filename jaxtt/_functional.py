@@ -238,6 +238,24 @@ class FunctionalTT(VectorSpace):
         )
 
 
+class Constant(FunctionalTT):
+    """A scalar function of no variables. Its one core would else pass for that of the outputs."""
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        return ()
+
+    def _split(self) -> tuple[Float[Array, "1 1"], list[Array]]:
+        return unwrap(self.cores)[1][0][0], []
+
+    def _one(self) -> Self:
+        return self._with(self.coefficients._one())
+
+
 def per_variable(bases: Basis | Sequence[Basis], count: int) -> tuple[Basis, ...]:
     """One basis for each of ``count`` variables."""
     if isinstance(bases, Basis):

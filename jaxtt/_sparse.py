@@ -10,6 +10,7 @@ from scipy.special import gammaln
 
 from ._arrays import bucket, pad_to
 from ._bases import Basis
+from ._kernels import kernel
 from ._rounding import Truncation
 
 _INTERACTION = (
@@ -88,7 +89,7 @@ def christoffel_weights(
     return len(y) / (design_matrix(bases, distinct, y) ** 2 @ counts)
 
 
-@jax.jit
+@kernel
 def gramian_spectrum(
     rows: Float[jax.Array, "m n"], used: Float[jax.Array, " m"]
 ) -> tuple[Float[jax.Array, " m"], Float[jax.Array, "m m"]]:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._space import Pairs, Space
 from .measures import zeta_law
-from .pairs import all_pairs, bond_ranks, padded_count
+from .pairs import LEADING, all_pairs, bond_ranks, padded_count
 from .parametric import at_points
 
 
@@ -46,14 +46,15 @@ def select(
     space: Space, cores: Sequence[np.ndarray], shares: Sequence[np.ndarray], rtol: float
 ) -> Pairs:
     """Drop pairs of relative norm ``rtol`` at each bond, but fill the kernels' padding."""
-    ranks, kept = bond_ranks(space.field.cores, cores), []
+    ranks = bond_ranks(space.field.cores, cores)
+    kept: list[np.ndarray] = []
     for bond, share in zip(ranks, shares, strict=True):
         pairs = all_pairs(*bond, lifted=space.lift is not None)
         sizes = share[tuple(pairs)]
         sizes[0] = np.inf
         order = np.argsort(-sizes, kind="stable")
         needed = int((np.cumsum(sizes[order][::-1]) > rtol**2 * share.sum()).sum())
-        kept.append(pairs[:, order[: padded_count(needed)]])
+        kept.append(pairs[:, order[: padded_count(needed if kept else max(needed, LEADING))]])
     return Pairs(ranks, tuple(kept))
 
 

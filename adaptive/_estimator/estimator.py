@@ -23,7 +23,7 @@ from .._surrogate import Surrogate
 from .._verification import field_error
 from . import compression as compressing
 from . import parametric, spatial
-from .pairs import all_pairs, bond_ranks, padded_pairs, padded_rank
+from .pairs import LEADING, all_pairs, bond_ranks, padded_pairs, padded_rank
 
 # The work at a core grows with the cube of its pairs. Up to here, all of them take about a second.
 _AFFORDABLE_WORK = 6e10
@@ -249,7 +249,8 @@ def _evaluate(
     tables, first_pairs, inside = wrap((spatial.Tables.of(elements), first_pairs, grams.inside))
     shared = spatial.Shared(tables, first_pairs, inside, field, nodal)
     source = to_host(source) * np.ones_like(elements._weights)
-    flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank)
+    leading = LEADING if chosen else len(inside)
+    flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank, leading)
     jumps = spatial.over_edges(elements, boundary, shared, rank)
     modes = parametric.mode_squares(traces, flux_gram)
     residual_gram = fixed.riesz.gram(weak, -boundary.load[boundary.free])

@@ -67,7 +67,7 @@ def rule(
     outside = np.vstack([whiten[:, size:] @ coefficients[size:], band])
     dual = law.change_to(test_basis, size).T @ coefficients[:size]
 
-    padded = bucket(len(outside), 8)
+    padded = 8 if len(outside) <= 8 else bucket(len(outside), 32)
     kinds = np.repeat([INSIDE, BEYOND, BAND], [size, count - size, len(band)]).astype(np.int32)
     return Rule(
         np.asarray(pad_to(field_basis._values(points, field_size), [padded])),

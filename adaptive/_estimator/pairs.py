@@ -7,6 +7,8 @@ from jaxtyping import Int
 
 from jaxtt._arrays import Array, bucket, pad_to
 
+LEADING = 128  # the pairs that give a term well enough in which nothing cancels
+
 
 def bond_ranks(field_cores: Sequence[Array], cores: Sequence[Array]) -> tuple[tuple[int, int], ...]:
     """The ranks of both trains left of each parameter. Without parameters there is one bond."""
@@ -26,6 +28,14 @@ def padded_rank(field_cores: Sequence[Array], cores: Sequence[Array]) -> int:
 
 def padded_count(count: int) -> int:
     return bucket(count, 64, fine_from=256) if count <= 512 else -(-count // 128) * 128
+
+
+def padded_counts(left: int, right: int) -> tuple[int, int]:
+    """On both sides of a core. Where the work is small they are equal, which spares kernels."""
+    larger = padded_count(max(left, right))
+    if larger <= LEADING:
+        return larger, larger
+    return padded_count(max(left, LEADING)), padded_count(max(right, LEADING))
 
 
 def padded_pairs(pairs: Int[np.ndarray, "2 _"], count: int, rank: int) -> Int[Array, "2 count"]:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtt._arrays import Array, pad_to, resize, unwrap
+from jaxtt._arrays import Array, opaque, pad_to, resize, unwrap
+from jaxtt._kernels import kernel
 
 from .._space import Space
 from . import measures
-from .pairs import padded_count, padded_pairs, padded_rank
+from .pairs import LEADING, padded_count, padded_counts, padded_pairs, padded_rank
 
 Gram = Float[Array, "pairs pairs"]
 
@@ -56,18 +57,20 @@ class Trace(NamedTuple):
 
 
 def _pick(core: Array, rows: Array, columns: Array) -> Float[Array, "points pairs pairs"]:
-    return core.at[:, :, columns].get(mode="clip").at[:, rows].get(mode="clip")
+    # Fused into one, the two would copy entry by entry and not row by row.
+    narrow = jax.lax.optimization_barrier(core.at[:, :, columns].get(mode="clip"))
+    return narrow.at[:, rows].get(mode="clip")
 
 
 def _sandwich(matrix: Array, gram: Gram) -> Gram:
     return matrix @ gram @ matrix.T
 
 
-@jax.jit
+@kernel
 def extend(site: Site, right: Grams) -> tuple[Grams, Trace]:
     """From the Gram matrices right of a core to those left of it."""
-    products = _pick(site.field, site.left[0], site.right[0])
-    products *= _pick(site.solution, site.left[1], site.right[1])
+    rows, columns, kinds = opaque((site.left, site.right, site.kinds))
+    products = _pick(site.field, rows[0], columns[0]) * _pick(site.solution, rows[1], columns[1])
     maps = site.maps[:2] if right.dual is None else site.maps
     slices = [jnp.tensordot(rows, products, axes=1) for rows in maps]
     whole = right.whole
@@ -105,14 +108,14 @@ def extend(site: Site, right: Grams) -> tuple[Grams, Trace]:
         ]
         return jax.lax.switch(kind, branches), None
 
-    zeros = jax.tree.map(jnp.zeros_like, (right, right.inside))
+    zeros = jax.tree.map(lambda _: jnp.zeros((rows.shape[1],) * 2), (right, right.inside))
     (left, band), _ = jax.lax.scan(
-        jax.checkpoint(add_row, prevent_cse=False), zeros, (site.kinds, slices)
+        jax.checkpoint(add_row, prevent_cse=False), zeros, (kinds, slices)
     )
-    return left, Trace(slices[0], band, site.kinds)
+    return left, Trace(slices[0], band, kinds)
 
 
-@jax.jit
+@kernel
 def indicate(trace: Trace, left: Gram) -> tuple[Gram, Float[Array, ""]]:
     """Take the Gram matrix of all that lies left of a core past it. Also its squared indicator."""
 
@@ -124,7 +127,7 @@ def indicate(trace: Trace, left: Gram) -> tuple[Gram, Float[Array, ""]]:
 
     right, _ = jax.lax.scan(
         jax.checkpoint(add_row, prevent_cse=False),
-        jnp.zeros_like(left),
+        jnp.zeros((trace.inside.shape[2],) * 2),
         (trace.kinds, trace.inside),
     )
     return right, (left * trace.band).sum()
@@ -151,7 +154,7 @@ def at_points(
 def contract(
     space: Space, cores: Sequence[Array], pairs: Sequence[np.ndarray]
 ) -> tuple[Grams, list[Trace]]:
-    """The Gram matrices at the first bond, padded to ``padded_count`` of its pairs."""
+    """The Gram matrices at the first bond, padded for the spatial kernels."""
     orthogonal = space.test_bases == space.laws
     rank = padded_rank(space.field.cores, cores)
     # Past the last core all functions are the constant 1.
@@ -162,20 +165,20 @@ def contract(
         field, is_last = space.field.cores[k], k == len(cores) - 1
         bases = (space.bases[k], space.field.bases[k], space.test_bases[k], space.laws[k])
         rule = measures.rule(*bases, cores[k].shape[1], field.shape[1], space.lookahead)
-        count = padded_count(max(pairs[k].shape[1], right.shape[1]))
+        count, right_count = padded_counts(pairs[k].shape[1], right.shape[1])
         shape = (len(rule.kinds), rank, rank)
         site = Site(
             pad_to(at_points(rule.field_values, field, is_last), shape),
             pad_to(at_points(rule.solution_values, cores[k], is_last), shape),
             padded_pairs(pairs[k], count, rank),
-            padded_pairs(right, count, rank),
+            padded_pairs(right, right_count, rank),
             rule.maps,
             rule.kinds,
         )
-        grams, trace = extend(site, _resized(grams, count))
+        grams, trace = extend(site, _resized(grams, right_count))
         right = pairs[k]
         traces.append(trace)
-    return _resized(grams, padded_count(pairs[0].shape[1])), traces[::-1]
+    return _resized(grams, max(padded_count(pairs[0].shape[1]), LEADING)), traces[::-1]
 
 
 def _resized(grams: Grams, count: int) -> Grams:

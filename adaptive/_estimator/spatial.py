@@ -4,6 +4,7 @@ On each triangle the coefficient is known at the quadrature points only. Its gra
 one-sided edge values are those of its best polynomial fit ã, and ‖(a − ã) ∇w‖ joins the indicator.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from jaxtyping import Float, Int
 
 import fem
 from fem._boundary import Boundary
-from jaxtt._arrays import Array, pad_to, stream, wrap
+from jaxtt._arrays import Array, opaque, pad_to, stream, wrap
+from jaxtt._kernels import kernel
 
 from .parametric import Gram
 
@@ -78,19 +80,16 @@ class Edges(NamedTuple):
     """On a Dirichlet edge, what takes the place of the normal derivative."""
 
 
-def _columns(
-    array: Float[Array, "*batch r"], columns: Int[Array, " pairs"]
-) -> Float[Array, "*batch pairs"]:
-    return jnp.take(array, columns, axis=-1, mode="clip")
-
-
-def _is_source(pairs: Int[Array, "2 pairs"]) -> Float[Array, " pairs"]:
-    return jnp.arange(pairs.shape[1]) == 0
+def _picked(
+    array: Float[Array, "r *rest"], rows: Int[Array, " pairs"]
+) -> Float[Array, "pairs *rest"]:
+    """Pairs are the first axis throughout, as whole rows are quick to copy."""
+    return opaque(array).at[rows].get(mode="clip")
 
 
 @jax.custom_jvp
-def _quadratic(rows: Float[Array, "*batch pairs"], gram: Gram) -> Float[Array, "*batch"]:
-    return (rows @ gram * rows).sum(axis=-1)
+def _quadratic(gram: Gram, columns: Float[Array, "pairs n"]) -> Float[Array, " n"]:
+    return _column_sums(gram @ columns * columns)
 
 
 @_quadratic.defjvp
@@ -98,61 +97,72 @@ def _quadratic_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     # The Gram matrix is symmetric, which saves one of three products.
-    (rows, gram), (rows_change, gram_change) = primals, tangents
-    image = rows @ gram
-    return (image * rows).sum(axis=-1), (2 * image * rows_change + rows @ gram_change * rows).sum(
-        axis=-1
-    )
+    (gram, columns), (gram_change, columns_change) = primals, tangents
+    image = gram @ columns
+    change = 2 * image * columns_change + gram_change @ columns * columns
+    return _column_sums(image * columns), _column_sums(change)
 
 
-@jax.jit
+def _column_sums(matrix: Float[Array, "pairs n"]) -> Float[Array, " n"]:
+    return opaque(jnp.ones(len(matrix))) @ matrix  # XLA sums over a first axis slowly
+
+
+@partial(kernel, static_argnames="leading")
 def triangle_terms(
     tables: Tables,
     pairs: Int[Array, "2 pairs"],
     gram: Gram,
     flux_gram: Gram,
-    field: Float[Array, "q block s"],
-    nodal: Float[Array, "local block r"],
+    field: Float[Array, "s block q"],
+    nodal: Float[Array, "r block local"],
     cells: Triangles,
+    leading: int,
 ) -> tuple[Gram, tuple[Float[Array, " block"], Float[Array, "block local pairs"]]]:
-    """Add to the Gram matrix of the fluxes.
+    """Add to the fluxes' Gram matrix. Also the squared volume terms and the weak residuals.
 
-    Also the squared volume terms and the weak residuals.
+    The coefficient's misfit is measured on the ``leading`` pairs.
     """
+    count, block = len(gram), len(cells.diameters)
     inverse = cells.inverses.transpose(1, 2, 0)[..., None]  # ∂ξ_a/∂x_b
     metric = (inverse[:, None] * inverse[None]).sum(axis=2)
 
-    def gradient(table: Array, values: Array) -> Array:
-        local = jnp.tensordot(table, values, axes=1)
-        return local[0] * inverse[0, :, None] + local[1] * inverse[1, :, None]
+    def gradient(table: Array, values: Array) -> list[Array]:
+        along = [values @ part.T for part in table]
+        return [along[0] * inverse[0, b] + along[1] * inverse[1, b] for b in range(2)]
 
-    second = jnp.tensordot(tables.hessians, nodal, axes=1)
-    laplacian = metric[0, 0] * second[0] + 2 * metric[0, 1] * second[1] + metric[1, 1] * second[2]
-    fitted = jnp.tensordot(tables.fit_values, field, axes=1)
-    weights = (tables.weights[:, None] * cells.determinants)[..., None]
-    roots = jnp.sqrt(weights)
-    a = _columns(
-        jnp.concatenate([gradient(tables.fit_gradients, field), jnp.stack([fitted, field])]),
-        pairs[0],
+    factors = (metric[0, 0], 2 * metric[0, 1], metric[1, 1])
+    laplacian = sum(f * (nodal @ part.T) for f, part in zip(factors, tables.hessians, strict=True))
+    roots = jnp.sqrt(cells.determinants[:, None] * tables.weights)
+    fitted = field @ tables.fit_values.T
+    *a, exact = (
+        _picked(f, pairs[0]) for f in (*gradient(tables.fit_gradients, field), fitted, field)
     )
-    w = _columns(
-        roots * jnp.concatenate([gradient(tables.gradients, nodal), laplacian[None]]), pairs[1]
+    w = [_picked(roots * f, pairs[1]) for f in (*gradient(tables.gradients, nodal), laplacian)]
+
+    def squares(values: Float[Array, "pairs block q"]) -> Float[Array, " block"]:
+        used = len(values)
+        return (
+            _quadratic(gram[:used, :used], values.reshape(used, -1)).reshape(block, -1).sum(axis=1)
+        )
+
+    source = (jnp.arange(count) == 0)[:, None, None] * (roots * cells.source)
+    volume = cells.diameters**2 * squares(a[0] * w[0] + a[1] * w[1] + a[2] * w[2] + source)
+    volume += squares(
+        jnp.concatenate([((exact - a[2]) * slope)[:leading] for slope in w[:2]], axis=2)
     )
 
-    source = roots * cells.source.T[..., None]
-    strong = (a[:3] * w).sum(axis=0) + source * _is_source(pairs)
-    rows = jnp.concatenate([(cells.diameters[:, None] * strong)[None], (a[3] - a[2]) * w[:2]])
-    squares = _quadratic(rows, gram).sum(axis=(0, 1))
-
-    flux = a[3] * w[:2]
-    pulled = roots * (inverse[:, 0, None] * flux[0] + inverse[:, 1, None] * flux[1])
-    load = jnp.tensordot(tables.values.T, roots * source, axes=1) * _is_source(pairs)
-    weak = jnp.tensordot(tables.gradients.transpose(2, 0, 1), pulled, axes=2) - load
-    flat = flux.reshape(-1, len(gram))
-    return flux_gram + flat.T @ flat, (squares, weak.transpose(1, 0, 2))
+    flux = [exact * slope for slope in w[:2]]
+    weak: Array = sum(
+        (roots * (inverse[k, 0] * flux[0] + inverse[k, 1] * flux[1])) @ tables.gradients[k]
+        for k in range(2)
+    )
+    weak = weak.at[0].add(-(roots**2 * cells.source) @ tables.values)
+    for part in flux:
+        flux_gram += part.reshape(count, -1) @ part.reshape(count, -1).T
+    return flux_gram, (volume, weak.transpose(1, 2, 0))
 
 
-@jax.jit
+@kernel
 def edge_terms(
     tables: Tables,
     pairs: Int[Array, "2 pairs"],
@@ -163,10 +173,14 @@ def edge_terms(
 ) -> Float[Array, " block"]:
     """The squared jump terms."""
     normal = (tables.side_gradients[edges.sides] * edges.conormals[..., None, None]).sum(axis=2)
-    slopes = (normal @ nodal).at[:, 0, :, 0].add(edges.slopes)
-    outflows = _columns(tables.side_fit[edges.sides] @ field, pairs[0]) * _columns(slopes, pairs[1])
-    jumps = outflows.sum(axis=1) - edges.fluxes[..., None] * _is_source(pairs)
-    return edges.lengths**2 * (_quadratic(jumps, gram) @ tables.side_weights)
+    slopes = (normal @ nodal).at[:, 0, :, 0].add(edges.slopes).transpose(3, 1, 0, 2)
+    values = (tables.side_fit[edges.sides] @ field).transpose(3, 1, 0, 2)
+    outflows = _picked(values, pairs[0]) * _picked(slopes, pairs[1])
+    source = (jnp.arange(len(gram)) == 0)[:, None, None] * edges.fluxes
+    jumps = (outflows[:, 0] + outflows[:, 1] - source).reshape(len(gram), -1)
+    return edges.lengths**2 * (
+        _quadratic(gram, jumps).reshape(edges.fluxes.shape) @ tables.side_weights
+    )
 
 
 def _block(space: fem.Space) -> int:
@@ -179,16 +193,17 @@ def _widened(array: Array, rank: int) -> Array:
 
 
 def over_triangles(
-    space: fem.Space, shared: Shared, source: Float[Array, "m q"], rank: int
+    space: fem.Space, shared: Shared, source: Float[Array, "m q"], rank: int, leading: int
 ) -> tuple[Gram, Float[Array, " m"], Float[Array, "m local pairs"]]:
     """``triangle_terms`` on the whole mesh, with both trains padded to ``rank``."""
 
     def step(shared: Shared, flux_gram: Gram, rows: Any) -> Any:
         numbers, dofs, cells = rows
-        field = _widened(shared.field[numbers].transpose(1, 0, 2), rank)
-        return triangle_terms(
-            *shared[:3], flux_gram, field, _widened(shared.nodal[dofs.T], rank), cells
+        field, nodal = (
+            pad_to(part.transpose(2, 0, 1), [rank])
+            for part in (shared.field[numbers], shared.nodal[dofs])
         )
+        return triangle_terms(*shared[:3], flux_gram, field, nodal, cells, leading=leading)
 
     geometry = space._geometry
     cells = Triangles(geometry.inverses, geometry.determinants, geometry.diameters, source)

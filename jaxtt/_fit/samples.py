@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._algebra import contract_rows
 from .._arrays import bucket, pad_to
+from .._kernels import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Samples:
         return float(self.held_out_squares(predicted).mean())
 
 
-@jax.jit
+@kernel
 def ridge_step(
     rows: Float[Array, "k n"], targets: Float[Array, "outputs n"], penalties: Float[Array, " k"]
 ) -> Float[Array, "outputs k"]:

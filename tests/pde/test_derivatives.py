@@ -57,7 +57,7 @@ def flat(tree):
 
 @pytest.mark.parametrize(("field", "degree"), CASES)
 def test_every_derivative_agrees_with_central_differences(field, degree):
-    u = random_surrogate(make_problem(field), degree)
+    u = random_surrogate(make_problem(field), degree, field_tol=3e-3)
 
     def estimate(inputs):
         return outputs(adaptive.Estimator(make_problem(field, *inputs[1:]), u.space)(inputs[0]))
@@ -80,7 +80,7 @@ def test_every_derivative_agrees_with_central_differences(field, degree):
 @cache
 def small_case(field="affine"):
     problem = make_problem(field)
-    u = random_surrogate(problem, 1)
+    u = random_surrogate(problem, 1, field_tol=3e-3)
     estimator = adaptive.Estimator(problem, u.space)
     return estimator, u, jax.grad(lambda estimator, u: estimator(u).total, argnums=(0, 1))
 
