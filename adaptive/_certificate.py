@@ -168,7 +168,8 @@ def _interval(
     mean, spread = values.mean(), values.std()
     if spread <= 1e-12 * mean:
         return np.array([mean, mean])
-    drawn = (rng.choice(values, len(values)) for _ in range(_RESAMPLES))
-    pivots = [(again.mean() - mean) / max(again.std(), 1e-3 * spread) for again in drawn]
+    shape = (_RESAMPLES // 20, len(values))
+    drawn = (rng.choice(values, shape) for _ in range(20))
+    pivots = [(again.mean(axis=1) - mean) / again.std(axis=1).clip(1e-3 * spread) for again in drawn]
     tails = np.quantile(pivots, [(1 + confidence) / 2, (1 - confidence) / 2])
     return (mean - spread * tails).clip(0)

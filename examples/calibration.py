@@ -9,9 +9,9 @@ import adaptive
 import fem
 
 
-def main(count=5, noise=1e-4, path="calibration.png"):
+def main(count=5, noise=3e-5, path="calibration.png"):
     field = adaptive.AffineField(adaptive.fourier_modes(decay=2, count=count))
-    u = adaptive.solve(adaptive.Problem(fem.Mesh.unit_square(), field), tol=1e-3).surrogate
+    u = adaptive.solve(adaptive.Problem(fem.Mesh.unit_square(), field), tol=4e-4).surrogate
     rng = np.random.default_rng(0)
     sensors, truth = rng.uniform(0.1, 0.9, (40, 2)), rng.uniform(-0.8, 0.8, count)
     model = u.at(sensors)

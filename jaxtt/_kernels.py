@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from ._arrays import is_traced
 
@@ -27,7 +28,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         # Only the outermost jit may have compiler options, and constants do not show an outer one.
-        is_nested = is_traced((args, kwargs)) or jax.core.get_opaque_trace_state() != _EAGER
+        is_nested = is_traced((args, kwargs)) or get_opaque_trace_state() != _EAGER
         return (nested if is_nested else outermost())(*args, **kwargs)
 
     nested = KERNELS[function.__name__] = jax.jit(precise, **options)
@@ -35,7 +36,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 
 with jax.core.eval_context():
-    _EAGER = jax.core.get_opaque_trace_state()
+    _EAGER = get_opaque_trace_state()
 
 
 @functools.cache

@@ -36,10 +36,10 @@ def test_own_solver_is_counted_and_never_asked_twice(capsys):
         calls.extend((space.size, *row) for row in y)
         return solvers.plain(space, y)
 
-    result = solve(solver=counting)
+    result, own = solve(solver=counting, tol=2e-3, degree=3), solve(tol=2e-3, degree=3)
     assert result.num_solves == len(calls) == len(set(calls))
     assert any(step.solves < step.samples for step in result.history)
-    assert result.estimate.total == pytest.approx(float(serial().estimate.total), rel=1e-6)
+    assert result.estimate.total == pytest.approx(float(own.estimate.total), rel=1e-6)
     assert capsys.readouterr() == ("", "")
 
 

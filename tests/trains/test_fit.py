@@ -1,9 +1,17 @@
 import jax
 import numpy as np
 import pytest
-from functions import BOREHOLE, PISTON, borehole, legendre, piston, relative_error, uniform
 
 import jaxtt
+from benchmarks.functions import (
+    BOREHOLE,
+    PISTON,
+    borehole,
+    legendre,
+    piston,
+    relative_error,
+    uniform,
+)
 
 
 # The bounds are the errors of tensap's rank-adaptive train on 2,000 such samples.

@@ -4,11 +4,11 @@ import brute_force
 import jax
 import numpy as np
 import pytest
-from functions import ishigami, legendre, uniform
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxtt
+from benchmarks.functions import ishigami, legendre, uniform
 from jaxtt import TT, FunctionalTT, Hermite, Legendre, TTOperator
 
 BASES = [Legendre(1, 4), Hermite(-1, 0.5), Legendre()]

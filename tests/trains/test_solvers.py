@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from functions import BOREHOLE, borehole, legendre, relative_error, uniform
 from scipy.integrate import quad
 
 import jaxtt
+from benchmarks.functions import BOREHOLE, borehole, legendre, relative_error, uniform
 from jaxtt import TT, FunctionalTT, Hermite, Legendre, TTOperator
 
 

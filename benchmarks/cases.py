@@ -1,0 +1,32 @@
+"""The cases by name: a function of this package, and its arguments."""
+
+import itertools
+from typing import Any
+
+FIELDS = ("affine", "lognormal")
+FULL: dict[str, tuple[str, list[Any]]] = {}
+
+for size in ("small", "medium", "large"):
+    for name in ("round", "round_sum", "dot", "gather", "evaluate"):
+        FULL[f"algebra/{name}/{size}"] = ("algebra.race", [name, size])
+    for name in ("als_sweep", "gramian", "triple_products", "estimator"):
+        FULL[f"kernels/{name}/{size}"] = ("kernels.measure", [name, size])
+for name in ("borehole", "piston"):
+    FULL[f"regression/{name}"] = ("regression.race", [name, True])
+FULL["regression/borehole without tensap"] = ("regression.race", ["borehole", False])
+for field in FIELDS:
+    FULL[f"runs/{field}"] = ("runs.whole_run", [field])
+    FULL[f"gradient/{field}"] = ("runs.gradient", [field])
+for name in ("triangles", "samples", "modes"):
+    FULL[f"scaling/{name}"] = ("kernels.scaling", [name])
+FULL["hundred modes"] = ("runs.hundred_modes", [])
+FULL["sobol"] = ("kernels.sobol", [])
+for setting in itertools.product(("lshape", "square"), FIELDS, (2, 4), (1, 3)):
+    FULL["paper/{}/{}/decay {}/degree {}".format(*setting)] = ("paper.experiment", list(setting))
+
+QUICK = {
+    name: case
+    for name, case in FULL.items()
+    if name.endswith(("small", "round_sum/medium", "evaluate/medium", "without tensap"))
+    or name == "runs/affine"
+}

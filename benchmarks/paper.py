@@ -1,0 +1,69 @@
+"""The experiments of the paper's section 6, with its settings and with the defaults."""
+
+from dataclasses import asdict
+from typing import Any
+
+import adaptive
+from adaptive._solver import Sampler
+from adaptive._step import Run, first_state, take_step
+from adaptive._stopping import Tolerance
+
+from . import timing
+from .runs import paper_problem
+
+SECONDS = 120  # a run ends with the step that passes this time
+PRINTED_SAMPLES = {  # the paper's table, for the L-shape: by field, decay and degree
+    ("affine", 2, 1): 100, ("affine", 4, 1): 100, ("affine", 2, 3): 13_280, ("affine", 4, 3): 3280,
+    ("lognormal", 2, 1): 1600, ("lognormal", 4, 1): 5377,
+    ("lognormal", 2, 3): 3752, ("lognormal", 4, 3): 162_424,
+}  # fmt: skip
+_ERROR_SAMPLES = 32
+
+
+def experiment(domain: str, field: str, decay: int, degree: int) -> dict[str, Any]:
+    problem = paper_problem(field, decay, domain)
+    paper = _traced_run(problem, degree, adaptive.Settings.paper(), 1e-3, 0.0)
+    tol = min({1: 8e-3, 3: 1e-3}[degree], paper["error"])
+    default = _traced_run(problem, degree, adaptive.Settings(), tol, paper["error"])
+    matching = [s["clock"] for s in default["steps"] if s.get("error", 1) <= paper["error"]]
+    return {
+        "paper": paper,
+        "default": default,
+        "seconds_to_match": min(matching, default=None),
+        "printed_samples": PRINTED_SAMPLES[field, decay, degree] if domain == "lshape" else None,
+    }
+
+
+def _traced_run(
+    problem: adaptive.Problem, degree: int, settings: adaptive.Settings, tol: float, goal: float
+) -> dict[str, Any]:
+    """``solve``, with the sampled error of some steps. The clock leaves out that and compilation.
+
+    With a ``goal`` for that error, it is taken at each step, and the run ends once both it and η
+    hold.
+    """
+    run = Run(settings, Tolerance.of(tol, None), Sampler(None, None, None), 0, False, False)
+    compilations, steps, checked = timing.Compilations(), [], 0
+    clock, state = timing.once(lambda: first_state(problem, degree, settings))
+    while True:
+        seconds, state = timing.once(lambda state=state: take_step(run, state))  # type: ignore[misc]
+        clock, result = clock + seconds, state.result
+        step, is_last = result.history[-1], state.is_final or clock - compilations.seconds > SECONDS
+        steps.append(asdict(step) | {"clock": clock - compilations.seconds})
+        is_best = step.total == result.estimate.total
+        if is_last or (is_best and (goal or step.dofs > 2 * checked)):
+            error, checked = (
+                adaptive.sampled_error(problem, result.surrogate, num_samples=_ERROR_SAMPLES),
+                step.dofs,
+            )
+            steps[-1] |= {"error": error} if is_best else {}
+        if is_last or (error <= goal and step.total <= {1: 8e-3, 3: 1e-3}[degree]):
+            return {
+                "steps": steps,
+                "eta": result.estimate.total,
+                "error": error,
+                "samples": step.samples,
+                "seconds": steps[-1]["clock"],
+                "mesh_weight": result.surrogate.space.mesh_weight,
+                "reason": result.reason if state.is_final else "time" if is_last else "goal",
+            }

@@ -1,0 +1,140 @@
+"""The results as Markdown tables."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from . import figures
+
+Case = dict[str, Any]
+
+
+def write(results: dict[str, Any], folder: Path) -> str:
+    """Write report.md and the figures, and return the text."""
+    machine, cases = results["machine"], results["cases"]
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    text = (
+        f"Hardware: {machine['cpu']}, JAX device {machine['device']}, {machine['gflops']:.0f} "
+        f"GFLOP/s in float64 matrix products. Versions: {versions}. Times are in seconds.\n"
+    )
+    for prefix, (title, row) in _TABLES.items():
+        rows = {
+            n.removeprefix(f"{prefix}/"): row(c) for n, c in cases.items() if n.startswith(prefix)
+        }
+        if rows:
+            heads = list(next(iter(rows.values())))
+            lines = [["case", *heads], ["---"] * (len(heads) + 1)]
+            lines += [[name, *map(_cell, row.values())] for name, row in rows.items()]
+            text += f"\n### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    (folder / "report.md").write_text(text, encoding="utf-8")
+    figures.write(cases, folder)
+    return text
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return "–" if value is None else str(value)
+    return (
+        f"{value:.1e}"
+        if 0 < abs(value) < 0.01
+        else f"{value:.0f}"
+        if value >= 100
+        else f"{value:.3g}"
+    )
+
+
+def _picked(case: Case, keys: Iterable[str]) -> Case:
+    return {key.replace("peak_gb", "GB").replace("_", " "): case[key] for key in keys}
+
+
+def fastest_peer(case: Case) -> tuple[str, Case] | None:
+    """Of those as accurate as we are; if there is none, of all."""
+    peers = case["peers"].items()
+    accurate = [p for p in peers if p[1]["error"] <= 1.1 * case["error"] + 1e-10] or peers
+    return min(accurate, key=lambda peer: peer[1]["warm"], default=None)
+
+
+def _against(case: Case, found: tuple[str, Case] | None) -> Case:
+    name, peer = found or ("not installed", {})
+    return {
+        "peer": name,
+        "its time": peer.get("warm"),
+        "its error": peer.get("error"),
+        "speed-up": peer["warm"] / case["warm"] if peer else None,
+    }
+
+
+def _kernel(case: Case) -> Case:
+    return _picked(case, ("cold", "warm", "peak_gb")) | {"of matmul rate": f"{case['share']:.0%}"}
+
+
+def _regression(case: Case) -> Case:
+    best = min(case["peers"].items(), key=lambda peer: peer[1]["error"], default=None)
+    others = [
+        f"{n} {p['error']:.1e} in {p['warm']:.2g} s"
+        for n, p in case["peers"].items()
+        if best and n != best[0]
+    ]
+    return (
+        _picked(case, ("cold", "warm", "error"))
+        | _against(case, best)
+        | {"others": ", ".join(others)}
+    )
+
+
+def _run(case: Case) -> Case:
+    phases = ", ".join(f"{name} {time:.1f}" for name, time in case["phases"].items() if time > 0.02)
+    return (
+        _picked(case, ("cold", "cached", "warm", "baseline"))
+        | {"warm / baseline": case["warm"] / case["baseline"], "warm phases": phases}
+        | _picked(case, ("compilations", "peak_gb", "eta", "error", "solves", "certify_seconds"))
+    )
+
+
+def _paper(case: Case) -> Case:
+    paper, default = case["paper"], case["default"]
+    limits = [word for word in ("steps", "tt-dofs", "samples") if f" {word} was" in paper["reason"]]
+    return {
+        "ended by": limits[0] if limits else "time" if paper["reason"] == "time" else "tolerance",
+        "error": paper["error"],
+        "η / error": paper["eta"] / paper["error"],
+        "samples": paper["samples"],
+        "printed": case["printed_samples"],
+        "time": paper["seconds"],
+        "defaults: time to that error": case["seconds_to_match"],
+        "last error": default["error"],
+        "last samples": default["samples"],
+    }
+
+
+def _growth(case: Case) -> Case:
+    found = {part: case["growth"].get(part, {}) for part in ("fit", "estimator")}
+    return {
+        f"{part} {name}": found[part].get(key)
+        for part in found
+        for name, key in (("time", "warm"), ("memory", "peak_gb"))
+    }
+
+
+_TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
+    "runs": ("Whole runs", _run),
+    "hundred modes": (
+        "A hundred modes",
+        lambda c: _picked(c, ("cold", "peak_gb", "converged", "eta", "error", "samples", "nodes")),
+    ),
+    "gradient": (
+        "Value and gradient of the estimator",
+        lambda c: (
+            _picked(c, ("cold", "value", "warm", "peak_gb")) | {"ratio": c["warm"] / c["value"]}
+        ),
+    ),
+    "algebra": (
+        "Algebra",
+        lambda c: _kernel(c) | {"error": c["error"]} | _against(c, fastest_peer(c)),
+    ),
+    "regression": ("Regression", _regression),
+    "sobol": ("Sobol indices of 100 variables at rank 20", lambda c: _picked(c, ("cold", "warm"))),
+    "kernels": ("Kernels of the loop", _kernel),
+    "scaling": ("Growth for ten times the size", _growth),
+    "paper": ("The paper's experiments", _paper),
+}

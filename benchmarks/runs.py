@@ -1,0 +1,128 @@
+"""Whole adaptive runs, and what a user would pay who knew their outcome beforehand."""
+
+import tempfile
+from typing import Any
+
+import jax
+import numpy as np
+import skfem
+from skfem.helpers import dot, grad
+
+import adaptive
+import fem
+from adaptive import _sampling
+from adaptive._cli import use_disk_cache
+from jaxtt._sparse import design_matrix
+
+from . import timing
+from .processes import peak_gigabytes, run_in_child
+
+_FIELDS = {"affine": adaptive.AffineField, "lognormal": adaptive.LognormalField}
+_DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}
+
+
+def paper_problem(
+    field: str, decay: int = 2, domain: str = "lshape", count: int = 20
+) -> adaptive.Problem:
+    return adaptive.Problem(
+        _DOMAINS[domain](), _FIELDS[field](adaptive.fourier_modes(decay, count))
+    )
+
+
+def whole_run(field: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        cold, cached = (run_in_child("runs.first_run", [field, folder]) for _ in range(2))
+        jax.config.update("jax_compilation_cache_dir", folder)
+        problem, designs, choose = paper_problem(field), [], _sampling.christoffel_design
+
+        def recording(plan: Any, *arguments: Any) -> Any:
+            designs.append((plan.active, choose(plan, *arguments)))
+            return designs[-1][1]
+
+        _sampling.christoffel_design = recording  # type: ignore[assignment]
+        result = adaptive.solve(problem, tol=1e-3)
+    # In turns, so that both meet the same load on the machine.
+    ours, baseline = [], []
+    for _ in range(3):
+        ours.append(timing.once(lambda: adaptive.solve(problem, tol=1e-3)))
+        baseline.append(timing.once(lambda: _hindsight(problem, result.surrogate, *designs[-1])))
+    (seconds, result), u = min(ours, key=lambda pair: pair[0]), result.surrogate
+    certifying, certificate = timing.once(lambda: adaptive.certify_rms(problem, u))
+    return {
+        "cold": cold["seconds"],
+        "cached": cached["seconds"],
+        "warm": seconds,
+        "peak_gb": cold["peak_gb"],
+        "compilations": cold["compilations"],
+        "baseline": min(time for time, _ in baseline),
+        "baseline_gap": np.abs(baseline[0][1] - u(designs[-1][1].y[:1])).max()
+        / np.abs(u.mean()).max(),
+        "phases": {
+            k: sum(step.seconds[k] for step in result.history) for k in result.history[0].seconds
+        },
+        "eta": result.estimate.total,
+        "error": adaptive.sampled_error(problem, u, num_samples=100),
+        "samples": result.num_samples,
+        "solves": result.num_solves,
+        "certify_seconds": certifying,
+        "certified": certificate.rms,
+    }
+
+
+def first_run(field: str, cache: str) -> dict[str, Any]:
+    """In a new process, with the disk cache as the command line sets it up."""
+    jax.config.update("jax_compilation_cache_dir", cache)
+    use_disk_cache()
+    compilations = timing.Compilations()
+    seconds = timing.once(lambda: adaptive.solve(paper_problem(field), tol=1e-3))[0]
+    return {"seconds": seconds, "compilations": compilations.count}
+
+
+def _hindsight(problem: adaptive.Problem, u: Any, active: list[int], design: Any) -> np.ndarray:
+    """Stock assembly and ``spsolve`` for each of the last samples, and one least-squares fit."""
+    basis = skfem.Basis(u.basis.mesh, u.basis.elem, intorder=8)
+    field = problem.field._coefficient(
+        problem.field._table(problem.mesh, np.asarray(basis.global_coordinates()))
+    )
+    form = skfem.BilinearForm(lambda u, v, at: at.a * dot(grad(u), grad(v)))
+    load, fixed = skfem.LinearForm(lambda v, _: v).assemble(basis), basis.get_dofs()
+    matrices = (form.assemble(basis, a=field(y[None])[:, :, 0]) for y in design.y)
+    solutions = np.array([skfem.solve(*skfem.condense(a, load, D=fixed)) for a in matrices])
+    matrix = design_matrix(
+        [u.space.bases[mode] for mode in active], design.indices, design.y[:, active]
+    )
+    roots = np.sqrt(design.weights)[:, None]
+    return matrix[:1] @ np.linalg.lstsq(roots * matrix, roots * solutions)[0]
+
+
+def gradient(field: str) -> dict[str, Any]:
+    """The estimator and its gradient in all cores, on the last surrogate of the default run."""
+    problem = paper_problem(field)
+    u = adaptive.solve(problem, tol=1e-3).surrogate
+    estimator = adaptive.Estimator(problem, u.space)
+    value = jax.jit(lambda u: estimator(u).total)
+    both = jax.jit(jax.value_and_grad(lambda u: estimator(u).total))
+    cold, peak = timing.once(lambda: both(u))[0], peak_gigabytes()
+    timing.once(lambda: value(u))
+    compilations = timing.Compilations()
+    return {
+        "cold": cold,
+        "value": timing.warm(lambda: value(u)),
+        "warm": timing.warm(lambda: both(u)),
+        "compilations": compilations.count,
+        "peak_gb": peak,
+    }
+
+
+def hundred_modes() -> dict[str, Any]:
+    problem = paper_problem("affine", count=100)
+    seconds, result = timing.once(lambda: adaptive.solve(problem, tol=1e-4))
+    return {
+        "cold": seconds,
+        "peak_gb": peak_gigabytes(),
+        "converged": result.converged,
+        "eta": result.estimate.total,
+        "error": adaptive.sampled_error(problem, result.surrogate, num_samples=32),
+        "samples": result.num_samples,
+        "nodes": result.history[-1].nodes,
+    }
