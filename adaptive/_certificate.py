@@ -170,6 +170,8 @@ def _interval(
         return np.array([mean, mean])
     shape = (_RESAMPLES // 20, len(values))
     drawn = (rng.choice(values, shape) for _ in range(20))
-    pivots = [(again.mean(axis=1) - mean) / again.std(axis=1).clip(1e-3 * spread) for again in drawn]
+    pivots = [
+        (again.mean(axis=1) - mean) / again.std(axis=1).clip(1e-3 * spread) for again in drawn
+    ]
     tails = np.quantile(pivots, [(1 + confidence) / 2, (1 - confidence) / 2])
     return (mean - spread * tails).clip(0)

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from jaxtt._arrays import is_traced
 from jaxtt._linalg import apply_left
+from jaxtt._moments import sandwich
 from jaxtt._rounding import orthogonalise_cores
 
 from ._problem import Problem
@@ -41,7 +42,7 @@ class Coordinates:
         for k in range(1, len(cores)):
             squares, vectors = (part[..., ::-1] for part in np.linalg.eigh(gram))
             cores[k - 1], cores[k] = cores[k - 1] @ vectors, apply_left(vectors.T, cores[k])
-            gram = np.einsum("a,anb,anc->bc", squares, cores[k], cores[k], optimize=True)
+            gram = sandwich(cores[k].transpose(2, 1, 0), np.diag(squares))
             # A function smaller than the error may grow, which must not make the steps too long.
             self._steps.append(unit / np.sqrt(np.maximum(squares, unit**2 or 1))[:, None, None])
         self.origin, self._cores = Surrogate(cores, space), cores

@@ -15,8 +15,7 @@ from ._settings import Settings
 from ._setup import Setup
 from ._surrogate import Surrogate
 
-_DAMPING = 0.5
-_SWEEPS = 1
+_DAMPING, _DAMPING_PER_MODE = 0.5, 0.125  # each core fits a share of the noise
 _SMALLEST_TOL = 1e-7  # the spatial basis comes from a Gram matrix, which resolves no more
 
 
@@ -40,7 +39,7 @@ def fit(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Fit:
-    """Least squares on the sparse set, compressed to a train and improved by ALS."""
+    """Least squares on the sparse set, compressed to a train, and then any sweeps of ALS."""
     space, active = plan.space, plan.active
     metric, inner, lift_square = setup.metric, solutions[:, space.free], 0.0
     if space.lift is not None:
@@ -66,10 +65,10 @@ def fit(
     if not active:
         cores, head = [], (coefficients @ coordinates).T
     else:
-        start = _sparse.to_cores(
-            design.indices, coefficients @ coordinates, [plan.sizes[mode] for mode in active], tol
-        )
-        cores = _als.regress(start, data, tol=tol, sweeps=_SWEEPS, damping=_DAMPING, rng=rng)
+        terms = design.least_squares.shrunk(coefficients @ coordinates, data.values)
+        start = _sparse.to_cores(design.indices, terms, [plan.sizes[mode] for mode in active], tol)
+        damping = max(_DAMPING, _DAMPING_PER_MODE * len(active))
+        cores = _als.regress(start, data, tol=tol, sweeps=settings.sweeps, damping=damping, rng=rng)
         # Singular vectors at every bond let the estimator tell which functions matter.
         first, *cores = orthogonalise_cores(
             round_cores([np.eye(len(cores[0]))[None], *cores], tol / 4, None), 0

@@ -9,6 +9,7 @@ import fem
 from jaxtt import _als
 from jaxtt._arrays import to_host
 from jaxtt._bases import draw
+from jaxtt._linalg import apply_left
 from jaxtt._moments import sandwich
 
 from ._estimator import Estimate
@@ -20,6 +21,7 @@ from ._setup import Setup
 
 _WITHIN = 2.0  # every part of η within this factor of the largest is refined
 _MESH_BUDGET, _MESH_AIM = 0.6, 0.5  # of the tolerance: where the mesh's part may stay, and is aimed
+_SAMPLE_LEAP = 2.5
 _DEGREE_STEP = 4  # a mode grows by one more degree for each so many that it has
 
 
@@ -73,6 +75,8 @@ def default_marks(
         # High degrees gain little one at a time.
         raised = np.repeat(raised, 1 + np.array(plan.sizes, dtype=int)[raised] // _DEGREE_STEP)
     more = more_samples(count, settings) if samples and plan.active else 0
+    if target and not mesh and parts[2] > target:  # They are all needed, and will all be kept.
+        more = int(more * min(parts[2] / target, _SAMPLE_LEAP))
     return Marks(triangles, raised, count + more)
 
 
@@ -142,7 +146,7 @@ def _measured_sizes(plan: Plan, fit: Fit) -> list[np.ndarray]:
     sizes = [np.ones(1) for _ in plan.sizes]
     left = np.eye(len(fit.cores[0])) if fit.cores else np.eye(1)
     for mode, core in zip(plan.active, fit.cores, strict=True):
-        squares = np.einsum("ab,anc,bnc->n", left, core, core, optimize=True).clip(1e-300)
+        squares = (apply_left(left, core) * core).sum(axis=(0, 2)).clip(1e-300)
         squares[0] += fit.lift_square
         # An odd or even function has gaps, but its higher terms still need the lower ones.
         sizes[mode] = np.sqrt(np.maximum.accumulate(squares[::-1])[::-1] / squares.max())

@@ -23,6 +23,8 @@ class Settings:
         initial_samples: the size of the first fit.
         sample_growth: the share of samples that is added at a time [θ_alg].
         min_eigenvalue: samples are added while the Gramian has a smaller eigenvalue [ε_G].
+        sweeps: of ALS, after least squares on a sparse index set. With the default rules they gain
+            little, as that start is near the best that the samples allow.
         rounding: the fit is rounded to this share of the last η.
         field_tol: the relative error of the field's train. None makes it follow ``rounding``.
         fit_width: a lognormal mode γ is fitted under a normal law of standard deviation
@@ -42,6 +44,7 @@ class Settings:
     initial_samples: int = 20
     sample_growth: float = 0.6
     min_eigenvalue: float = 0.1
+    sweeps: int = 0
     rounding: float = 0.02
     field_tol: float | None = None
     fit_width: float = 0.4
@@ -69,6 +72,7 @@ class Settings:
         limits = ("max_steps", "max_dofs", "max_samples", "max_nodes", "patience")
         for name in ("lookahead", "initial_samples", "batch_size", *limits):
             self._require(name, Integral, lambda value: value >= 1, "a whole number from 1")
+        self._require("sweeps", Integral, lambda value: value >= 0, "a whole number from 0")
 
     def _require(self, name: str, kind: type, holds: Any, wording: str) -> None:
         value = getattr(self, name)
@@ -88,6 +92,7 @@ class Settings:
             initial_samples=100,
             sample_growth=0.3,
             min_eigenvalue=1e-3,
+            sweeps=1,
             field_tol=5e-5,
             fit_width=1.0,
             max_steps=50,

@@ -13,6 +13,9 @@ from ._arrays import Array, is_traced, require_finite, require_room, unwrap
 from ._linalg import apply_left, apply_right, matmul, normalise, spread, times_power_of_two
 from ._rounding import Truncation, right_factors
 
+_BLOCK = 4096
+_GROUP_WORK = 4000  # multiplications for each group of rows, from which grouping pays
+
 
 def decompose(dense: Array, truncation: Truncation) -> list[Array]:
     """The TT-SVD."""
@@ -160,10 +163,34 @@ def entries(cores: Sequence[Array], indices: Int[Array, "batch modes"]) -> Float
     """The entries at ``indices``. A traced index that is out of range gives NaN."""
     xp, (cores, indices) = unwrap((cores, indices))
     carried = xp.ones((len(indices), 1), cores[0].dtype)
+    if xp is np and len(indices) * max(map(len, cores)) ** 2 > _GROUP_WORK * max(
+        c.shape[1] for c in cores
+    ):
+        cores, blocks = balanced(cores), range(_BLOCK, len(indices), _BLOCK)
+        return np.concatenate([_grouped_entries(cores, part) for part in np.split(indices, blocks)])
     for core, column in zip(balanced(cores), indices.T, strict=True):
         slices = xp.take(core.transpose(1, 0, 2), column, axis=0)
         carried = matmul(carried[:, None], slices)[:, 0]
     return carried[:, 0]
+
+
+def _grouped_entries(
+    cores: Sequence[np.ndarray], indices: Int[np.ndarray, "batch modes"]
+) -> Float[np.ndarray, " batch"]:
+    """Rows that share an index share a matrix product, where a copy of a slice for each is slow."""
+    rows, carried = np.arange(len(indices)), np.ones((len(indices), 1), cores[0].dtype)
+    for core, column in zip(cores, indices.T, strict=True):
+        size = core.shape[1]
+        keys = (column[rows].astype(np.int64) % size).astype(np.min_scalar_type(size))
+        order, counts = np.argsort(keys, kind="stable"), np.bincount(keys)
+        rows, ordered = rows[order], carried.take(order, axis=0)
+        carried, ends = np.empty((len(rows), core.shape[2]), core.dtype), np.cumsum(counts)
+        for key in np.flatnonzero(counts):
+            group = slice(ends[key] - counts[key], ends[key])
+            np.matmul(ordered[group], core[:, key], out=carried[group])
+    found = np.empty(len(rows), carried.dtype)
+    found[rows] = carried[:, 0]
+    return found
 
 
 def balanced(cores: Sequence[Array]) -> list[Array]:

@@ -128,6 +128,23 @@ class LeastSquares:
         coefficients[0] += mean
         return coefficients
 
+    def shrunk(
+        self, coefficients: Float[np.ndarray, "m k"], values: Float[np.ndarray, "n k"]
+    ) -> Float[np.ndarray, "m k"]:
+        """Each coefficient less the share of it that is likely to be noise, after James and Stein.
+
+        What the index set misses of the values leaks into all coefficients, and at high degrees it
+        can be most of them.
+        """
+        size, count = self._rows.shape
+        residual = self._roots[:, None] * values - self._rows.T @ coefficients
+        # Sample by sample, since a high degree sees other samples than a low one.
+        influence = (self._vectors / self._values.clip(1e-3)) @ self._vectors.T @ self._rows
+        noise = influence**2 @ (residual**2).sum(axis=1) * count / max(count - size, 1)
+        noise[0] = 0
+        squares = (coefficients**2).sum(axis=1)
+        return coefficients * (1 - noise / np.maximum(squares, noise + 1e-300))[:, None]
+
 
 def to_cores(
     indices: Int[np.ndarray, "m modes"],

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from . import _algebra, _archive
 from ._arrays import Array, as_floats, is_traced, require_finite, unwrap, wrap
+from ._gram_rounding import round_by_gram
 from ._linalg import times_power_of_two
 from ._rounding import Truncation, once_differentiable, orthogonalise_cores, round_cores
 from ._vector_space import VectorSpace
@@ -196,7 +197,9 @@ class TT(VectorSpace):
             TypeError: if ranks would have to be picked from traced values.
             ValueError: for NaN or infinity in concrete cores.
         """
-        return self._of(round_cores(self.cores, tol, max_rank))
+        xp, cores = unwrap(self.cores)
+        quick = xp is np and self.dtype == np.float64 and round_by_gram(cores, tol, max_rank)
+        return self._of(quick or round_cores(cores, tol, max_rank))
 
     def save(self, path: _archive.PathLike) -> None:
         """Write the train atomically and without pickle. ``jaxtt.load`` reads it."""

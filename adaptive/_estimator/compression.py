@@ -10,6 +10,8 @@ from .measures import zeta_law
 from .pairs import LEADING, all_pairs, bond_ranks, padded_count
 from .parametric import at_points
 
+_MANY, _LENIENCE = 384, 2.5  # the work is cubic, so from this many pairs on more may be dropped
+
 
 def importance(
     space: Space,
@@ -53,7 +55,9 @@ def select(
         sizes = share[tuple(pairs)]
         sizes[0] = np.inf
         order = np.argsort(-sizes, kind="stable")
-        needed = int((np.cumsum(sizes[order][::-1]) > rtol**2 * share.sum()).sum())
+        tails = np.cumsum(sizes[order][::-1])
+        needed, least = (int((tails > t**2 * share.sum()).sum()) for t in (rtol, _LENIENCE * rtol))
+        needed = min(needed, max(least, _MANY))
         kept.append(pairs[:, order[: padded_count(needed if kept else max(needed, LEADING))]])
     return Pairs(ranks, tuple(kept))
 

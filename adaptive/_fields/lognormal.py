@@ -18,6 +18,7 @@ from .._modes import Modes
 from .base import FieldTrain, ModalField, Table, as_data
 
 _MAX_DEGREE = 120  # in one parameter
+_GRAM_TOL = 2e-6  # a Gram matrix is quick, but resolves no more
 _POINT_BLOCK = 2048
 _TRAIN_POINTS, _EXPTT_POINTS = 2000, 800
 
@@ -70,7 +71,12 @@ class LognormalField(ModalField):
         for k in reversed(range(count)):
             factor = _coefficients(rates[:, k], sizes[k]) * np.exp(-(rates[:, k] ** 2).max())
             joint = (carried[:, :, None] * factor[:, None, :]).reshape(len(rates), -1)
-            kept = np.asarray(truncation.subspace(gram_factor((left_norms[:, k, None] * joint).T)))
+            weighted = left_norms[:, k, None] * joint
+            if tol > _GRAM_TOL:
+                squares, vectors = np.linalg.eigh(weighted.T @ weighted)
+                kept = vectors[:, ::-1][:, : truncation.rank(np.sqrt(squares[::-1].clip(0)))].copy()
+            else:
+                kept = truncation.subspace(gram_factor(weighted.T))
             cores.append(kept.reshape(carried.shape[1], sizes[k], -1))
             carried = joint @ kept
         return reverse(cores)

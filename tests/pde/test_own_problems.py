@@ -123,8 +123,8 @@ def steps(result):
     return [(s.nodes, s.degrees, s.samples, s.decision) for s in result.history]
 
 
-@pytest.mark.parametrize("field", ["affine", "lognormal"])
-def test_other_units_take_the_same_steps(field):
+@pytest.mark.parametrize(("field", "sweeps"), [("affine", 1), ("lognormal", 0)])
+def test_other_units_take_the_same_steps(field, sweeps):
     def run(length, scale):
         mesh = fem.Mesh(length * SQUARE.points, SQUARE.triangles, boundaries=SQUARE.boundaries)
         kernel = adaptive.matern(length / 2, variance=0.1 * (scale**2 if field == "affine" else 1))
@@ -136,7 +136,9 @@ def test_other_units_take_the_same_steps(field):
         )
         conditions = {"dirichlet": {"left": 0.1, "top": 0.1}, "neumann": {"right": scale / length}}
         problem = adaptive.Problem(mesh, made, scale / length**2, **conditions)
-        return adaptive.solve(problem, rtol=0.01, degree=2)
+        return adaptive.solve(
+            problem, rtol=0.01, degree=2, settings=adaptive.Settings(sweeps=sweeps)
+        )
 
     plain, scaled = run(1, 1), run(1000, 1e-5)
     assert steps(plain) == steps(scaled)

@@ -163,3 +163,22 @@ def test_mismatches_name_their_cause():
             t[key]
     with pytest.raises(IndexError, match="out of range"):
         t.gather([[0, 3]])
+
+
+@pytest.mark.parametrize("gap", [1.0, 1e-4, 1e-9])
+@pytest.mark.parametrize("options", [{"tol": 1e-5}, {"tol": 0.2}, {"max_rank": 3}, {"max_rank": 5}])
+def test_rounding_survives_cancellation_inside_the_train(gap, options):
+    """Gram matrices lose the small difference, and must hand over to the QR sweep."""
+    large, small = jaxtt.TT.random([4] * 5, 3, seed=0), gap * jaxtt.TT.random([4] * 5, 4, seed=1)
+    dense = np.asarray(small.full())
+    error = np.linalg.norm((large + small - large).round(**options).full() - dense)
+    best = np.linalg.norm(jaxtt.TT.from_dense(dense, **options).full() - dense)
+    assert error <= max(options.get("tol", 0) * np.linalg.norm(dense), 1.01 * best) + 1e-12
+
+
+def test_many_entries_at_once():
+    train = jaxtt.TT.random([3, 1, 300, 5], 20, seed=0)
+    indices = np.random.default_rng(0).integers(np.negative(train.shape), train.shape, (9000, 4))
+    np.testing.assert_allclose(
+        train.gather(indices), np.asarray(train.full())[tuple(indices.T)], atol=1e-12
+    )

@@ -74,3 +74,15 @@ def test_sparse_expansion_as_a_train():
     np.testing.assert_allclose(
         dense(_sparse.to_cores(indices, coefficients, [3] * 3, 0.0)), expected, atol=1e-13
     )
+
+
+def test_shrinking_removes_most_of_the_noise_in_idle_coefficients():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(300), rng.standard_normal((300, 99))])
+    exact = rng.standard_normal((100, 20)) * (np.arange(100) < 10)[:, None]
+    values = design @ exact + rng.standard_normal((300, 20))
+    least_squares = _sparse.LeastSquares(design, np.ones(300))
+    plain = least_squares.solve(values, 1e-3)
+    assert np.linalg.norm(least_squares.shrunk(plain, values) - exact) < 0.5 * np.linalg.norm(
+        plain - exact
+    )
