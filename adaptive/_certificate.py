@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 import fem
-from fem._hypercircle import Hypercircle
+from fem._hypercircle import Hypercircle, enriched
 from fem._solver import available_cores
 from jaxtt._arrays import is_traced
 from jaxtt._bases import draw
@@ -113,11 +113,12 @@ class Certifier:
     """The bound for one problem on one mesh."""
 
     def __init__(self, problem: Problem, elements: fem.Space) -> None:
-        self.elements = elements
-        fine = Setup(problem, fem.Space(elements.mesh, elements.degree + 1))
+        space, embedding, parents = enriched(elements, problem._conditions)
+        self._first_children = np.searchsorted(parents, np.arange(len(elements.mesh.triangles)))
+        fine = Setup(problem, space)
         source = np.broadcast_to(fine.source, fine.elements._weights.shape)
         self._coefficient = fine.coefficient
-        self._hypercircle = Hypercircle(elements, fine.elements, fine.boundary, source)
+        self._hypercircle = Hypercircle(embedding, space, fine.boundary, source)
 
     @classmethod
     def of(cls, problem: Problem, surrogate: Surrogate) -> "Certifier":
@@ -142,7 +143,7 @@ class Certifier:
         squares, energies = map(np.concatenate, zip(*parts, strict=True))
         if not np.isfinite(squares).all():
             raise ValueError("The bound overflows: a row of y lies too far out.")
-        return squares, energies
+        return np.add.reduceat(squares, self._first_children, axis=1), energies
 
     def rms(
         self, surrogate: Surrogate, count: int, confidence: float, rng: np.random.Generator

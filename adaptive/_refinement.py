@@ -1,5 +1,6 @@
 """Marking and refinement: from an estimate to the next plan."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from ._setup import Setup
 _WITHIN = 2.0  # every part of η within this factor of the largest is refined
 _MESH_BUDGET, _MESH_AIM = 0.6, 0.5  # of the tolerance: where the mesh's part may stay, and is aimed
 _SAMPLE_LEAP = 2.5
+_GENTLE_AIM, _GENTLE_MESH, _LEAST_SHARE = 0.85, 0.75, 0.25
 _DEGREE_STEP = 4  # a mode grows by one more degree for each so many that it has
 
 
@@ -51,12 +53,12 @@ def doerfler(indicators: Float[np.ndarray, " n"], goal: float) -> Int[np.ndarray
 
 
 def default_marks(
-    plan: Plan, fit: Fit, estimate: Estimate, target: float, settings: Settings
+    plan: Plan, fit: Fit, estimate: Estimate, target: float, settings: Settings, *, gentle: bool
 ) -> Marks:
     """Refine all parts of η that are near the largest, and look at every mode.
 
     A new mesh makes every sample dearer and voids those at hand. So it gets the larger share of the
-    ``target``, and is not refined beyond that share.
+    ``target``, and is not refined beyond that share. A ``gentle`` step aims just below the target.
     """
     estimate, count = to_host(estimate), len(fit.data.y)
     parts = np.array([plan.space.mesh_weight * estimate.det, estimate.sto, estimate.alg])
@@ -65,17 +67,24 @@ def default_marks(
     # A fit by samples is not the Galerkin solution, so η_alg also holds a share of η_sto.
     modes |= samples and parts[1] * 2 * _WITHIN >= parts[2]
     triangles, raised = NONE, NONE
+    excess = 1.0
+    if gentle:
+        excess = max(1 - (_GENTLE_AIM * target / float(estimate.total or 1)) ** 2, _LEAST_SHARE)
     if mesh:
         squares = np.asarray(estimate.per_triangle) ** 2
         needed = (1 - (_MESH_AIM * target / parts[0]) ** 2) / (1 - 2.0**-plan.space.elements.degree)
-        triangles = doerfler(squares, min(settings.mesh_share, needed) * squares.sum())
+        share = min(settings.mesh_share, needed, _GENTLE_MESH * excess if gentle else 1)
+        triangles = doerfler(squares, share * squares.sum())
     if modes:
         squares = np.asarray(estimate.per_mode) ** 2
-        raised = doerfler(squares, settings.mode_share * squares.sum())
+        raised = doerfler(squares, min(settings.mode_share, excess) * squares.sum())
         # High degrees gain little one at a time.
-        raised = np.repeat(raised, 1 + np.array(plan.sizes, dtype=int)[raised] // _DEGREE_STEP)
+        extra = np.array(plan.sizes, dtype=int)[raised] // _DEGREE_STEP
+        raised = np.repeat(raised, 1 + extra * (excess > settings.mode_share or not gentle))
     more = more_samples(count, settings) if samples and plan.active else 0
-    if target and not mesh and parts[2] > target:  # They are all needed, and will all be kept.
+    if gentle:
+        more = math.ceil(more * excess)
+    elif target and not mesh and parts[2] > target:  # They are all needed, and will all be kept.
         more = int(more * min(parts[2] / target, _SAMPLE_LEAP))
     return Marks(triangles, raised, count + more)
 
@@ -130,6 +139,7 @@ def refine(
         # All must be solved again, so new points that suit the new index set cost nothing more.
         samples = replace(Samples.none(space), y=samples.y) if is_paper else Samples.none(space)
 
+    estimate = to_host(estimate)
     flux = float(estimate.flux)
     relative_error = min(float(estimate.total) / flux, 1.0) if flux else 1.0
     if settings.field_tol is None and space.field.tol > settings.rounding * relative_error:

@@ -24,6 +24,7 @@ from ._surrogate import Surrogate
 
 _FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
 _COMPRESSION = 3  # times the rounding; what is dropped joins η in squares, and hardly shows
+_NEAR = 4  # a certified run takes smaller steps within this factor of its goal
 _PILOT_SAMPLES = 32
 _PHASES = ("sample", "solve", "fit", "estimate", "certify", "refine")
 
@@ -123,7 +124,8 @@ def take_step(run: Run, state: State) -> State:
             marks = _refinement.paper_marks(plan, fit, estimate, settings, rng)
         else:
             aim = 0.0 if result.converged or _stopping.is_stalled(latest.history, 3) else target
-            marks = _refinement.default_marks(plan, fit, estimate, aim, settings)
+            is_near = run.certify and step.total < _NEAR * aim
+            marks = _refinement.default_marks(plan, fit, estimate, aim, settings, gentle=is_near)
         following, setup = _refinement.refine(setup, plan, samples, fit, estimate, marks, settings)
     if not is_final:
         step = replace(step, decision=_decision(plan, marks, step))
@@ -143,7 +145,7 @@ def _certificate_and_target(
         wanted = run.tolerance.target(found.energy)
         if found.rms > wanted and found.lower > 0.9 * wanted:
             break
-    return found, float(estimate.total) * wanted / (found.rms or 1.0)
+    return found, float(estimate.total) * wanted / (min(found.upper, 1.2 * found.rms) or 1.0)
 
 
 def _record(

@@ -43,6 +43,12 @@ class Surrogate(eqx.Module):
                 f"Cores for {sizes[0]} nodes and {sizes[1]} parameters do not fit {space}."
             )
 
+    def _in(self, space: Space) -> "Surrogate":
+        """The same cores in an equal space. They are not checked again, which would read them."""
+        moved = object.__new__(Surrogate)
+        vars(moved).update(cores=self.cores, space=space)
+        return moved
+
     @property
     def basis(self) -> skfem.Basis:
         """The scikit-fem basis that nodal values belong to."""

@@ -10,25 +10,52 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from ._assembly import Assembly
-from ._boundary import Boundary
+from ._boundary import Boundary, Conditions
 from ._coefficients import Coefficient, positive_values
 from ._equilibration import Equilibrium
-from ._reference import shape_functions
 from ._solver import Factorisations
 from ._space import Space
 from ._topology import components
 
 _CHUNK = 4  # samples at a time, so that their fields stay in the cache
+_GRADING = 3
+
+
+def enriched(
+    coarse: Space, conditions: Conditions
+) -> tuple[Space, sp.csr_array, Int[np.ndarray, " fine"]]:
+    """The flux's space, the embedding into it, and the parent of each of its triangles.
+
+    It has one degree more. That gains little at singular corners, so it is also graded there.
+    """
+    mesh, topology = coarse.mesh, coarse.mesh._topology
+    corners = mesh.points[mesh.triangles] @ [1, 1j]
+    turns = (np.roll(corners, 1, axis=1) - corners) / (np.roll(corners, 2, axis=1) - corners)
+    angles = np.bincount(mesh.triangles.ravel(), np.abs(np.angle(turns)).ravel())
+    fixed = np.unique(np.concatenate([edges for _, edges, _ in conditions.parts(mesh)[0]]))
+    is_mixed = np.bincount(topology.edges[fixed].ravel(), minlength=len(angles)) == 1
+    outer = np.unique(topology.edges[topology.on_boundary])
+    singular = outer[(angles * (1 + is_mixed))[outer] > 1.2 * np.pi]
+
+    parents = np.arange(len(mesh.triangles))
+    for _ in range(_GRADING):
+        mesh, step = mesh._bisect(np.isin(mesh.triangles, singular).nonzero()[0], all_edges=True)
+        parents = parents[step]
+    fine = Space(mesh, coarse.degree + 1)
+    return fine, coarse._transfer(fine, parents), parents
 
 
 class Hypercircle:
-    """Bounds for functions in ``coarse``. All data belongs to ``space``, of one degree more."""
+    """Bounds for functions that ``embedding`` takes into ``space``, which is from ``enriched``."""
 
     def __init__(
-        self, coarse: Space, space: Space, boundary: Boundary, source: Float[np.ndarray, "m q"]
+        self,
+        embedding: sp.csr_array,
+        space: Space,
+        boundary: Boundary,
+        source: Float[np.ndarray, "m q"],
     ) -> None:
-        self._space, self._boundary, self._coarse = space, boundary, coarse
-        self._embedding = shape_functions(coarse.degree, space._reference.nodes)[0]
+        self._embedding, self._space, self._boundary = embedding, space, boundary
         equilibrium = Equilibrium.of(space, boundary, source)
         self._flux, self._flows = _turned(equilibrium.flux)[..., None], _turned(equilibrium.flows)
         self._oscillation = equilibrium.oscillation[:, None]
@@ -62,8 +89,7 @@ class Hypercircle:
         self, a: Float[np.ndarray, "m q n"], functions: Float[np.ndarray, "n coarse"]
     ) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
         space, boundary, inverse = self._space, self._boundary, 1 / a
-        nodal = np.empty((space.size, len(functions)))
-        nodal[space._dofs] = self._embedding @ (functions.T - boundary.level)[self._coarse._dofs]
+        nodal = self._embedding @ (functions.T - boundary.level)
         slopes = space._gradients(nodal)
         gap = self._flux - a[:, None] * _turned(slopes)
         self._narrow(gap, inverse)

@@ -74,9 +74,13 @@ class Space:
         """The space with every triangle split into four, and the exact transfer to it."""
         mesh, parents = self.mesh._bisect(np.arange(len(self._dofs)), all_edges=True)
         fine = Space(mesh, self.degree)
+        return fine, self._transfer(fine, parents)
+
+    def _transfer(self, fine: "Space", parents: Int[np.ndarray, " fine"]) -> sp.csr_array:
+        """To a space on a refinement of the mesh, whose triangles have these parents."""
         holders = np.empty(fine.size, dtype=int)
         holders[fine._dofs] = parents[:, None]
-        return fine, self._probes(fine.nodes, holders)
+        return self._probes(fine.nodes, holders)
 
     def _linear_triangles(self) -> Int[np.ndarray, "_ 3"]:
         """Each triangle cut along its lattice of nodes, anticlockwise, for plots and VTU files."""

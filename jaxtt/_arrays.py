@@ -46,8 +46,13 @@ def unwrap(tree: Any) -> tuple[Any, Any]:
 
 
 def to_host(tree: Tree) -> Tree:
-    """Concrete leaves as NumPy arrays. Traced leaves stay."""
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Tracer) else np.asarray(leaf), tree)
+    """Concrete leaves as NumPy arrays, in one read from an accelerator. Traced leaves stay."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not is_traced(leaves) and any(map(_on_accelerator, leaves)):
+        leaves = jax.device_get(leaves)
+    return jax.tree.unflatten(
+        structure, [a if isinstance(a, Tracer) else np.asarray(a) for a in leaves]
+    )
 
 
 def wrap(tree: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from ._arrays import bucket, pad_to
+from ._arrays import bucket, pad_to, to_host
 from ._bases import Basis
 from ._kernels import kernel
 from ._rounding import Truncation
@@ -115,7 +115,8 @@ class LeastSquares:
         values, vectors = gramian_spectrum(
             pad_to(self._rows, shape), pad_to(np.ones(size, design.dtype), [padded])
         )
-        self._values, self._vectors = np.asarray(values), np.asarray(vectors)[:size]
+        self._values, vectors = to_host((values, vectors))
+        self._vectors = vectors[:size]
         self.smallest_eigenvalue = float(self._values[0])
 
     def solve(self, values: Float[np.ndarray, "n k"], floor: float) -> Float[np.ndarray, "m k"]:

@@ -174,7 +174,7 @@ class Estimator(eqx.Module):
         factors = _factors(fixed, *to_host((self.mean, self.amplitudes, surrogate.cores)))
         pairs = compressing.select(space, factors[2], compressing.importance(space, *factors), rtol)
         estimate = _evaluate(fixed, pairs, self.source, *factors)
-        return Surrogate(surrogate.cores, replace(surrogate.space, pairs=pairs)), estimate
+        return surrogate._in(replace(surrogate.space, pairs=pairs)), estimate
 
     def _checked(self, surrogate: Surrogate) -> tuple[Array, ...]:
         if not isinstance(surrogate, Surrogate):

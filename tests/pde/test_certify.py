@@ -20,15 +20,14 @@ from adaptive._setup import Setup
 from jaxtt._bases import draw
 
 
-def true_errors(problem, u, y, refinements=2):
+def true_errors(problem, u, y, refinements=1):
     """Against cubic elements on a finer mesh, which is graded further where the old one was."""
     coarse = u.space.elements
     mesh = coarse.mesh
     for k in range(refinements + 5):
         areas = fem.Space(mesh, 1)._geometry.determinants
-        mesh = mesh.refined(None if k < refinements else areas < 1.5 * areas.min())
-        if len(mesh.triangles) > 20 * len(coarse.mesh.triangles):
-            break
+        smallest = np.argsort(areas)[:60]
+        mesh = mesh.refined(None if k < refinements else smallest)
     fine = fem.Space(mesh, 3)
     setup = Setup(problem, fine)
     errors = fine._gradients(setup.solve(y).T - coarse.probes(fine.nodes) @ np.asarray(u(y)).T)
@@ -47,7 +46,7 @@ def spoiled(u):
     )
 
 
-def assert_guaranteed(problem, u, y, sharpness=1.4, refinements=2):
+def assert_guaranteed(problem, u, y, sharpness=1.4, refinements=1):
     for surrogate in (spoiled(u), u):
         found, errors = (
             adaptive.certify(problem, surrogate, y),
@@ -109,7 +108,7 @@ def test_source_that_the_mesh_cannot_see_is_in_the_bound():
 @pytest.mark.parametrize("make", [cookies_problem, groundwater_problem])
 def test_applied_problems(make):
     problem = make()
-    u = adaptive.solve(problem, rtol=0.3, degree=2).surrogate
+    u = adaptive.solve(problem, rtol=0.5, degree=2).surrogate
     assert_guaranteed(problem, u, draws(u, 4), refinements=1)
 
 

@@ -1,0 +1,98 @@
+"""What can be checked of a GPU run on any machine."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from problems import FIELDS, paper_problem, random_surrogate
+
+import adaptive
+import jaxtt
+from adaptive._estimator import parametric, spatial
+from jaxtt import _als, _als_kernels, _arrays, _kernels, _sparse
+from jaxtt._fit import samples
+
+CALLBACK = re.compile(r"custom_call @\w*callback")
+
+
+def callbacks(function, *arguments, **options):
+    """Those in the module for CUDA. jax.export refuses them, so plain lowering counts them."""
+    lowered = function.trace(*arguments, **options).lower(lowering_platforms=("cuda",))
+    return CALLBACK.findall(lowered.as_text())
+
+
+def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
+    calls = {}
+
+    def record(kernel, *arguments, **options):
+        if not _arrays.is_traced(arguments):
+            calls.setdefault(kernel.__name__, (arguments, options))
+        return kernel(*arguments, **options)
+
+    for module in (parametric, spatial, _als_kernels, _sparse, samples):
+        for name in set(vars(module)) & set(_kernels.KERNELS):
+            monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
+    adaptive.solve(
+        paper_problem("lognormal", count=2), settings=adaptive.Settings(sweeps=1, max_steps=2)
+    )
+    y = np.random.default_rng(0).uniform(-1, 1, (40, 2))
+    jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1)
+    data = _als.Data([jaxtt.Legendre()] * 2, y, y[:, :1], np.ones(40))
+    _als.smallest_eigenvalue([np.ones((1, 2, 1))] * 2, data, np.random.default_rng(0))
+    assert set(calls) == set(_kernels.KERNELS)
+    for name, (arguments, options) in calls.items():
+        exported = jax.export.export(_kernels.KERNELS[name], platforms=["cuda"])(
+            *arguments, **options
+        )
+        assert exported.platforms == ("cuda",) and not CALLBACK.search(exported.mlir_module())
+
+
+def test_train_algebra_lowers_for_cuda():
+    def everything(t, y):
+        f = jaxtt.FunctionalTT(jaxtt.round_product(t, t, max_rank=2), jaxtt.Legendre())
+        rounded = jaxtt.round_sum([t, t], max_rank=2).round(max_rank=1)
+        return (
+            f(y).sum() + f.sobol().total[0] + rounded.dot(t) + t.gather(y.astype(int))[0] + t.norm()
+        )
+
+    function = jax.jit(jax.value_and_grad(everything))
+    exported = jax.export.export(function, platforms=["cuda"])(
+        jaxtt.TT.random([3] * 3, 2), np.ones((5, 3))
+    )
+    assert not CALLBACK.search(exported.mlir_module())
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_the_sparse_solve_is_the_estimators_only_callback(field):
+    problem = paper_problem(field, count=3)
+    u = random_surrogate(problem, 1, field_tol=1e-2)
+    assert len(callbacks(jax.jit(adaptive.Estimator(problem, u.space)), u)) == 1
+
+
+@pytest.mark.parametrize("field", FIELDS)
+def test_reads_from_the_device_are_few_whatever_the_size(field, monkeypatch):
+    """Every JAX array is taken for one on a GPU. Arrays that are fetched together count once."""
+    reads, depth = [0], [0]
+
+    def counted(fetch, tree, *arguments, **options):
+        reads[-1] += not depth[0] and any(isinstance(a, jax.Array) for a in jax.tree.leaves(tree))
+        depth[0] += 1
+        try:
+            return fetch(tree, *arguments, **options)
+        finally:
+            depth[0] -= 1
+
+    monkeypatch.setattr(_arrays, "_on_accelerator", lambda leaf: isinstance(leaf, jax.Array))
+    for module, name in ((jax, "device_get"), (np, "asarray"), (np, "array")):
+        monkeypatch.setattr(module, name, partial(counted, getattr(module, name)))
+    settings = adaptive.Settings(sweeps=1, max_steps=6)
+    result = adaptive.solve(
+        paper_problem(field, count=12),
+        tol=1e-4,
+        settings=settings,
+        callback=lambda _: reads.append(0),
+    )
+    assert np.count_nonzero(result.surrogate.degrees) > 8 and result.history[-1].triangles > 150
+    assert 5 <= max(reads[1:-1]) <= 20, reads
