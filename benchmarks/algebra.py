@@ -23,7 +23,7 @@ SIZES = {
     "medium": (30, 10, 50, 100_000),
     "large": (30, 32, 160, 100_000),
 }
-_CHECKED = 200
+_CHECKED, _PEER_POINTS = 200, 2000
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Race:
     """Of anyone's result, by plain NumPy."""
     flops: float
     """Of the matrix products in our method."""
+    repeats: float = 1.0
+    """The peers work through points block by block. They get the first few, and this factor."""
 
 
 def race(name: str, size: str) -> dict[str, Any]:
@@ -52,7 +54,7 @@ def race(name: str, size: str) -> dict[str, Any]:
     for peer, call in case.peers(optional("teneva"), optional("tntorch") and _tensor).items():
         first, result = timing.once(functools.partial(_finished, call))
         peers[peer] = {
-            "warm": timing.warm(functools.partial(_finished, call), first),
+            "warm": case.repeats * timing.warm(functools.partial(_finished, call), first),
             "error": case.error(result),
         }
     return outcome | {"peers": peers}
@@ -158,9 +160,9 @@ def _dot(modes: int, size: int, rank: int, points: int) -> Race:
 
     def peers(teneva: Any, tensor: Any) -> dict[str, Callable[[], Any]]:
         calls = {"tntorch": functools.partial(tensor(a).dot, tensor(b))} if tensor else {}
-        # teneva forms cores of rank squared, which do not fit in memory at high ranks.
+        # teneva forms cores of rank squared, and is a thousand times slower at rank 50.
         return calls | (
-            {"teneva": lambda: teneva.mul_scalar(a, b)} if teneva and rank <= 64 else {}
+            {"teneva": lambda: teneva.mul_scalar(a, b)} if teneva and rank <= 32 else {}
         )
 
     return Race(
@@ -181,7 +183,7 @@ def _pointwise_error(cores: Cores, rows: np.ndarray) -> Callable[[Any], float]:
 
 def _in_blocks(call: Callable[[Any], Any], rows: Any, rank: int) -> Callable[[], np.ndarray]:
     """The peers copy a matrix for each point, and are far quicker if those stay in the cache."""
-    block = max(2**20 // rank**2, 16) * (1 if _torch_device() == "cpu" else 64)
+    block = max(2**18 // rank**2, 16) * (1 if _torch_device() == "cpu" else 64)
     return lambda: np.concatenate(
         [_host(call(rows[at : at + block])) for at in range(0, len(rows), block)]
     )
@@ -189,7 +191,6 @@ def _in_blocks(call: Callable[[Any], Any], rows: Any, rank: int) -> Callable[[],
 
 def _gather(modes: int, size: int, rank: int, points: int) -> Race:
     cores = _random(modes, size, rank, 0)
-    points //= 1 + 9 * (rank > 64)
     train, indices = jaxtt.TT(cores), np.random.default_rng(0).integers(size, size=(points, modes))
 
     def peers(teneva: Any, tensor: Any) -> dict[str, Callable[[], Any]]:
@@ -199,15 +200,23 @@ def _gather(modes: int, size: int, rank: int, points: int) -> Race:
         if tensor:
             held = tensor(cores)
             calls["tntorch"] = lambda at: held[at].torch()
-        return {name: _in_blocks(call, indices, rank) for name, call in calls.items()}
+        return {
+            name: _in_blocks(call, indices[:_PEER_POINTS], rank) for name, call in calls.items()
+        }
 
     error = _pointwise_error(cores, np.eye(size)[indices[:_CHECKED]])
-    return Race(lambda: train.gather(indices), peers, error, 2 * points * modes * rank**2)
+    return Race(
+        lambda: train.gather(indices),
+        peers,
+        error,
+        2 * points * modes * rank**2,
+        max(points / _PEER_POINTS, 1),
+    )
 
 
 def _evaluate(modes: int, size: int, rank: int, points: int) -> Race:
     cores = _random(modes, size, rank, 0)
-    points //= 1 + 49 * (rank > 64)
+    points //= 1 + 19 * (rank > 64)
     function = jaxtt.FunctionalTT(jaxtt.TT(cores), jaxtt.Legendre())
     y = np.random.default_rng(0).uniform(-1, 1, (points, modes))
 
@@ -222,13 +231,19 @@ def _evaluate(modes: int, size: int, rank: int, points: int) -> Race:
 
         held = tensor and tensor(cores)
         calls: dict[str, Callable[[], Any]] = (
-            {"tntorch": _in_blocks(by_factors, y, rank)} if tensor else {}
+            {"tntorch": _in_blocks(by_factors, y[:_PEER_POINTS], rank)} if tensor else {}
         )
         if teneva:
             calls["teneva"] = lambda: teneva.func_get(
-                y, cores, funcs=[lambda x: polynomials(x).T] * modes
+                y[:_PEER_POINTS], cores, funcs=[lambda x: polynomials(x).T] * modes
             )
         return calls
 
     error = _pointwise_error(cores, polynomials(y[:_CHECKED]))
-    return Race(lambda: function(y), peers, error, 2 * points * modes * size * rank**2)
+    return Race(
+        lambda: function(y),
+        peers,
+        error,
+        2 * points * modes * size * rank**2,
+        max(points / _PEER_POINTS, 1),
+    )

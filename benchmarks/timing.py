@@ -16,11 +16,11 @@ def once(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def warm(function: Callable[[], Any], first: float = 0.0, budget: float = 1.0) -> float:
-    """The least time of further calls. One whose ``first`` call took 20 s is not repeated."""
-    if first > 20:
+    """The least time of further calls. One whose ``first`` call took 5 s is not repeated."""
+    if first > 5:
         return first
     times = [once(function)[0]]
-    while sum(times) < budget * (1 + 4 * (len(times) < 3)):
+    while sum(times) < budget * (1 + 2 * (len(times) < 3)):
         times.append(once(function)[0])
     return min(times)
 

@@ -14,7 +14,7 @@ from ._linalg import apply_left, apply_right, matmul, normalise, spread, times_p
 from ._rounding import Truncation, right_factors
 
 _BLOCK = 4096
-_GROUP_WORK = 4000  # multiplications for each group of rows, from which grouping pays
+_GROUP_WORK = 8000  # multiplications for each group of rows, from which grouping pays
 
 
 def decompose(dense: Array, truncation: Truncation) -> list[Array]:
@@ -109,12 +109,32 @@ def kronecker(a: Float[Array, "r n s"], b: Float[Array, "p n q"]) -> Float[Array
 def scaled_dot(a: Sequence[Array], b: Sequence[Array]) -> tuple[Float[Array, ""], Any]:
     """The inner product, as a number and a power of two."""
     xp, (a, b) = unwrap((a, b))
+    if xp is np and (found := _plain_dot(a, b)) is not None:
+        return found
     carried, exponent = xp.ones((1, 1), a[0].dtype), 0
     for first, second in zip(a, b, strict=True):
         (first, own), (second, other) = normalise(first), normalise(second)
         moved = apply_left(carried, second).reshape(-1, second.shape[2])
         carried, grown = normalise(matmul(first.reshape(-1, first.shape[2]).T, moved))
         exponent = exponent + own + other + grown
+    return carried[0, 0], exponent
+
+
+def _plain_dot(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> tuple[Any, int] | None:
+    """Without a pass over the cores to scale them. None if a product comes near the range's end."""
+    carried, exponent = np.ones((1, 1), a[0].dtype), 0
+    safe = 2.0 ** (np.finfo(carried.dtype).maxexp // 4)
+    with np.errstate(all="ignore"):
+        for first, second in zip(a, b, strict=True):
+            moved = (carried @ second.reshape(len(second), -1)).reshape(-1, second.shape[2])
+            carried = first.reshape(-1, first.shape[2]).T @ moved
+            if not (
+                1 / safe < (peak := float(abs(carried).max())) < safe
+                and abs(moved.flat[0]) > 1 / safe
+            ):
+                return None
+            grown = math.frexp(peak)[1]
+            carried, exponent = carried * 2.0**-grown, exponent + grown
     return carried[0, 0], exponent
 
 
@@ -150,13 +170,13 @@ def contract_rows(
     cores: Sequence[Array], rows: Sequence[Float[Array, "batch _"]]
 ) -> Float[Array, "batch r"]:
     """Contract core k with ``rows[k]``, for a batch at once. The first core's left rank stays."""
-    carried = None
+    carried = None  # The batch is its last axis, along which entrywise products are quick.
     for core, row in zip(reversed(cores), reversed(rows), strict=True):
-        joint = row if carried is None else row[:, :, None] * carried[:, None, :]
+        joint = row.T if carried is None else row.T[:, None] * carried
         unfolding = core.reshape(len(core), -1)
-        carried = matmul(joint.reshape(len(row), unfolding.shape[1]), unfolding.T)
+        carried = matmul(unfolding, joint.reshape(unfolding.shape[1], len(row)))
     assert carried is not None
-    return carried
+    return carried.T
 
 
 def entries(cores: Sequence[Array], indices: Int[Array, "batch modes"]) -> Float[Array, " batch"]:

@@ -10,7 +10,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -30,19 +30,32 @@ def is_traced(tree: Any) -> bool:
 
 
 def _on_accelerator(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and next(iter(leaf.devices())).platform != "cpu"
+    return (
+        _has_accelerator()
+        and isinstance(leaf, jax.Array)
+        and next(iter(leaf.devices())).platform != "cpu"
+    )
+
+
+@cache
+def _has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
 
 
 def namespace(tree: Any) -> Any:
     """``numpy`` if all leaves are concrete and on the CPU, else ``jax.numpy``."""
-    leaves = jax.tree.leaves(tree)
-    return jnp if is_traced(leaves) or any(map(_on_accelerator, leaves)) else np
+    return _namespace(jax.tree.leaves(tree))
+
+
+def _namespace(leaves: Sequence[Any]) -> Any:
+    return jnp if any(isinstance(a, Tracer) or _on_accelerator(a) for a in leaves) else np
 
 
 def unwrap(tree: Any) -> tuple[Any, Any]:
     """The namespace of a tree, and the tree as its arrays. Nothing is copied."""
-    xp = namespace(tree)
-    return xp, jax.tree.map(xp.asarray, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    xp = _namespace(leaves)
+    return xp, jax.tree.unflatten(structure, map(xp.asarray, leaves))
 
 
 def to_host(tree: Tree) -> Tree:
@@ -57,9 +70,13 @@ def to_host(tree: Tree) -> Tree:
 
 def wrap(tree: Any) -> Any:
     """The tree as JAX arrays."""
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree
-    )
+    leaves, structure = jax.tree.flatten(tree)
+    pending = [k for k, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)]
+    for k, array in zip(
+        pending, pending and jax.device_put([leaves[k] for k in pending]), strict=True
+    ):
+        leaves[k] = array
+    return jax.tree.unflatten(structure, leaves)
 
 
 def as_floats(values: Sequence[Any], name: str) -> list[Array]:
@@ -97,7 +114,8 @@ def require_finite(arrays: Sequence[Array], name: str) -> None:
     """Raise ValueError for NaN or infinity. Traced arrays cannot be checked."""
     if not is_traced(arrays):
         xp, arrays = unwrap(arrays)
-        if not xp.stack([xp.isfinite(array).all() for array in arrays] or [True]).all():
+        flags = [xp.isfinite(array).all() for array in arrays]
+        if not (all(flags) if xp is np else xp.stack(flags).all()):
             raise ValueError(f"Found NaN or infinity in {name}. Every entry must be finite.")
 
 

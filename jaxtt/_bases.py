@@ -68,7 +68,7 @@ class Basis(ABC):
         values: list[Any] = [0.0, xp.ones_like(standard)]
         for k in range(size - 1):
             values.append((standard * values[-1] - steps[k] * values[-2]) / steps[k + 1])
-        return xp.stack(values[1:], axis=-1)
+        return xp.moveaxis(xp.stack(values[1:]), 0, -1)  # Each degree is contiguous.
 
     def quadrature(
         self, size: int

@@ -11,14 +11,12 @@ from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike
 
 from . import _archive, _moments, _polynomials
-from ._algebra import contract_rows
 from ._arrays import Array, as_floats, namespace, pad_to, unwrap, wrap
 from ._bases import Basis, quasi_random
+from ._evaluation import evaluate
 from ._linalg import apply_middle, matmul
 from ._train import TT, abbreviate, finite
 from ._vector_space import VectorSpace
-
-_BLOCK = 4096  # points evaluated together, so that the work stays in the cache
 
 
 class Sobol(NamedTuple):
@@ -113,14 +111,7 @@ class FunctionalTT(VectorSpace):
         xp, (points, (head, cores)) = unwrap((points, self._split()))
         if not count:
             return self._shaped(xp.broadcast_to(head[:, 0], (*points.shape[:-1], len(head))))
-        flat = points.reshape(-1, count)
-        block = _BLOCK if xp is not jax.numpy else max(len(flat), 1)
-        parts = []
-        for start in range(0, max(len(flat), 1), block):
-            columns = zip(self.bases, flat[start : start + block].T, cores, strict=True)
-            rows = [basis._values(column, core.shape[1]) for basis, column, core in columns]
-            parts.append(contract_rows(cores, rows))
-        values = matmul(xp.concatenate(parts), head.T)
+        values = matmul(evaluate(cores, self.bases, points.reshape(-1, count)), head.T)
         return self._shaped(values.reshape(*points.shape[:-1], len(head)))
 
     def mean(self) -> Float[jax.Array, "*outputs"]:

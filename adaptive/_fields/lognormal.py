@@ -117,7 +117,7 @@ def _coefficients(rate: Float[Array, " points"], size: int) -> Float[Array, "poi
     terms = [xp.exp(rate**2 / 2)]
     for k in range(1, size):
         terms.append(terms[-1] * rate / np.sqrt(k))
-    return xp.stack(terms, axis=1)
+    return xp.stack(terms).T
 
 
 def _size(rate: float, tol: float) -> int:

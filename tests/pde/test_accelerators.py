@@ -11,16 +11,10 @@ from problems import FIELDS, paper_problem, random_surrogate
 import adaptive
 import jaxtt
 from adaptive._estimator import parametric, spatial
-from jaxtt import _als, _als_kernels, _arrays, _kernels, _sparse
+from jaxtt import _als, _als_kernels, _arrays, _evaluation, _kernels, _sparse
 from jaxtt._fit import samples
 
 CALLBACK = re.compile(r"custom_call @\w*callback")
-
-
-def callbacks(function, *arguments, **options):
-    """Those in the module for CUDA. jax.export refuses them, so plain lowering counts them."""
-    lowered = function.trace(*arguments, **options).lower(lowering_platforms=("cuda",))
-    return CALLBACK.findall(lowered.as_text())
 
 
 def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
@@ -31,14 +25,16 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
             calls.setdefault(kernel.__name__, (arguments, options))
         return kernel(*arguments, **options)
 
-    for module in (parametric, spatial, _als_kernels, _sparse, samples):
+    for module in (parametric, spatial, _als_kernels, _sparse, samples, _evaluation):
         for name in set(vars(module)) & set(_kernels.KERNELS):
             monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
     adaptive.solve(
         paper_problem("lognormal", count=2), settings=adaptive.Settings(sweeps=1, max_steps=2)
     )
     y = np.random.default_rng(0).uniform(-1, 1, (40, 2))
-    jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1)
+    monkeypatch.setattr(_evaluation, "_WORTH_COMPILING", 0)
+    f = jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1).function
+    np.testing.assert_allclose(f(y), y[:, 0], atol=1e-10)
     data = _als.Data([jaxtt.Legendre()] * 2, y, y[:, :1], np.ones(40))
     _als.smallest_eigenvalue([np.ones((1, 2, 1))] * 2, data, np.random.default_rng(0))
     assert set(calls) == set(_kernels.KERNELS)
@@ -65,10 +61,15 @@ def test_train_algebra_lowers_for_cuda():
 
 
 @pytest.mark.parametrize("field", FIELDS)
-def test_the_sparse_solve_is_the_estimators_only_callback(field):
+def test_the_sparse_solve_is_the_estimators_only_callback(field, monkeypatch):
     problem = paper_problem(field, count=3)
     u = random_surrogate(problem, 1, field_tol=1e-2)
-    assert len(callbacks(jax.jit(adaptive.Estimator(problem, u.space)), u)) == 1
+    estimator = adaptive.Estimator(problem, u.space)
+    assert len(CALLBACK.findall(jax.jit(estimator).lower(u).as_text())) == 1
+    monkeypatch.setattr(jax, "pure_callback", lambda solve, like, loads, **options: loads)
+    without = jax.jit(jax.grad(lambda u: adaptive.Estimator(problem, u.space)(u).total))
+    total = jax.jit(lambda cores: without(type(u)(cores, u.space)).cores)
+    assert not CALLBACK.search(jax.export.export(total, platforms=["cuda"])(u.cores).mlir_module())
 
 
 @pytest.mark.parametrize("field", FIELDS)

@@ -118,3 +118,13 @@ def test_saved_files_open(kind, tmp_path):
         loaded = jaxtt.load(path)
         assert repr(loaded) == repr(SAVED[kind]) and "\n" not in repr(loaded)
         assert jax.tree.all(jax.tree.map(np.array_equal, loaded, SAVED[kind]))
+
+
+def test_compiled_evaluation_agrees_with_the_plain_one(monkeypatch):
+    f = jaxtt.FunctionalTT(
+        jaxtt.TT.random([3, 4, 2, 5], 5), [jaxtt.Hermite(), jaxtt.Legendre(), jaxtt.Hermite()]
+    )
+    y = np.random.default_rng(0).uniform(-1, 1, (2500, 3))
+    plain = f(y)
+    monkeypatch.setattr("jaxtt._evaluation._WORTH_COMPILING", 0)
+    np.testing.assert_allclose(f(y), plain, atol=1e-12)
