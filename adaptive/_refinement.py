@@ -111,7 +111,8 @@ def _update_samples(
     fresh, data = np.zeros((0, len(plan.sizes))), fit.data
     while (
         len(data.y) <= settings.max_samples
-        and _als.smallest_eigenvalue(fit.cores, data, rng) < settings.min_eigenvalue
+        and _als.smallest_eigenvalue(fit.cores, data, rng, floor=settings.min_eigenvalue)
+        < settings.min_eigenvalue
     ):
         fresh = np.vstack([fresh, draw(plan.space.bases, more_samples(len(data.y), settings), rng)])
         y = np.vstack([fit.data.y, fresh[:, plan.active]])

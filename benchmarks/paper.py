@@ -11,7 +11,7 @@ from adaptive._stopping import Tolerance
 from . import timing
 from .runs import paper_problem
 
-SECONDS = 120  # a run ends with the step that passes this time
+SECONDS = 90  # a run ends with the step that passes this time, or before solves that take longer
 PRINTED_SAMPLES = {  # the paper's table, for the L-shape: by field, decay and degree
     ("affine", 2, 1): 100, ("affine", 4, 1): 100, ("affine", 2, 3): 13_280, ("affine", 4, 3): 3280,
     ("lognormal", 2, 1): 1600, ("lognormal", 4, 1): 5377,
@@ -43,12 +43,15 @@ def _traced_run(
     hold.
     """
     run = Run(settings, Tolerance.of(tol, None), Sampler(None, None, None), 0, False, False)
-    compilations, steps, checked = timing.Compilations(), [], 0
+    compilations, steps, checked, pace = timing.Compilations(), [], 0, 0.0
     clock, state = timing.once(lambda: first_state(problem, degree, settings))
     while True:
         seconds, state = timing.once(lambda state=state: take_step(run, state))  # type: ignore[misc]
         clock, result = clock + seconds, state.result
-        step, is_last = result.history[-1], state.is_final or clock - compilations.seconds > SECONDS
+        step = result.history[-1]
+        pace = step.seconds["solve"] / step.solves if step.solves else pace
+        ahead = pace * (state.plan.num_samples - len(state.plan.samples.solutions))
+        is_last = state.is_final or max(clock - compilations.seconds, ahead) > SECONDS
         steps.append(asdict(step) | {"clock": clock - compilations.seconds})
         is_best = step.total == result.estimate.total
         if is_last or (is_best and (goal or step.dofs > 2 * checked)):
@@ -63,6 +66,7 @@ def _traced_run(
                 "eta": result.estimate.total,
                 "error": error,
                 "samples": step.samples,
+                "samples_wanted": max(step.samples, state.plan.num_samples),
                 "seconds": steps[-1]["clock"],
                 "mesh_weight": result.surrogate.space.mesh_weight,
                 "reason": result.reason if state.is_final else "time" if is_last else "goal",

@@ -98,7 +98,7 @@ def _paper(case: Case) -> Case:
         "ended by": limits[0] if limits else "time" if paper["reason"] == "time" else "tolerance",
         "error": paper["error"],
         "η / error": paper["eta"] / paper["error"],
-        "samples": paper["samples"],
+        "samples": paper["samples_wanted"],
         "printed": case["printed_samples"],
         "time": paper["seconds"],
         "defaults: time to that error": case["seconds_to_match"],

@@ -34,14 +34,16 @@ class _Sweep:
     def __init__(self, cores: Sequence[np.ndarray], data: Data) -> None:
         self.cores = [np.asarray(core) for core in orthogonalise_cores(cores, 0)]
         count = bucket(len(data.y), 256, fine_from=1024)
-        size = bucket(max(core.shape[1] for core in self.cores), 32)
+        # With few samples, more padding costs less than more kernels would.
+        least = 32 if count <= 1024 else 16
+        size = bucket(max(core.shape[1] for core in self.cores), least)
         self.sites: list[kernels.Site] = []
         self.rights: list[jax.Array] = []
-        right = pad_to(np.ones((count, 1), self.cores[0].dtype), (count, 32))
+        right = pad_to(np.ones((count, 1), self.cores[0].dtype), (count, least))
         for core, basis, column in reversed(
             list(zip(self.cores, data.bases, data.y.T, strict=True))
         ):
-            rank = bucket(max(core.shape[::2]), 32, fine_from=64)
+            rank = bucket(max(core.shape[::2]), least, fine_from=64)
             polynomials = pad_to(basis._values(column, core.shape[1]).T, (size, count))
             padded = pad_to(core.transpose(1, 0, 2), (size, rank, rank))
             site = kernels.Site(*jax.device_put((padded, polynomials, np.int32(core.shape[1]))))
@@ -85,18 +87,26 @@ def sweep(cores: Sequence[np.ndarray], data: Data, damping: float) -> list[np.nd
     ]
 
 
-def smallest_eigenvalue(cores: Sequence[np.ndarray], data: Data, rng: np.random.Generator) -> float:
-    """The least eigenvalue of the empirical Gramians of the spaces where one core varies."""
+def smallest_eigenvalue(
+    cores: Sequence[np.ndarray], data: Data, rng: np.random.Generator, *, floor: float = -np.inf
+) -> float:
+    """The least eigenvalue of the empirical Gramians of the spaces where one core varies.
+
+    The search ends at the first one below ``floor``.
+    """
     state = _Sweep(cores, data)
     values = []
     for k in state:
         site, shape = state.sites[k], state.cores[k].shape
         start = pad_to(rng.standard_normal(shape).transpose(1, 0, 2), site.core.shape)
         start = start.astype(site.core.dtype)
-        values.append(
-            kernels.smallest_eigenvalue(state.left, site, state.rights[k], start, _LANCZOS_STEPS)
+        found = kernels.smallest_eigenvalue(
+            state.left, site, state.rights[k], start, _LANCZOS_STEPS
         )
-    return float(min(jax.device_get(values)))
+        values.append(float(found))
+        if values[-1] < floor:
+            break
+    return min(values)
 
 
 def widen(cores: Sequence[np.ndarray], extra: int, rng: np.random.Generator) -> list[np.ndarray]:

@@ -130,7 +130,7 @@ def smallest_eigenvalue(
         state: tuple[Array, Array, Array], _: None
     ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         vector, previous, coupling = state
-        image = gramian(vector) - coupling * previous
+        image = jax.lax.cond(vector.any(), gramian, jnp.zeros_like, vector) - coupling * previous
         diagonal = (vector * image).sum()
         image -= diagonal * vector
         length = jnp.linalg.norm(image)

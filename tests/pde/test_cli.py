@@ -1,9 +1,11 @@
 import csv
+import signal
 
 import meshio
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from problems import DATA
 
 import adaptive
 from adaptive._cli import main
@@ -44,3 +46,21 @@ def test_missed_tolerance_exits_with_one_and_keeps_the_result(tmp_path, capsys):
 def test_bad_input_exits_with_two(tmp_path, capsys, flags, cause):
     assert run(tmp_path, *flags) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_own_mesh_certified_and_resumed(tmp_path, capsys):
+    flags = ["--mesh", str(DATA / "frame-2.2-binary.msh"), "--modes", "0", "--certify"]
+    flags += ["--tol", "5e-3", "--checkpoint", str(tmp_path / "state")]
+    assert run(tmp_path, *flags, "--max-steps", "1") == 1
+    assert "certified bound" in capsys.readouterr().out
+    assert run(tmp_path, *flags) == 0
+    assert capsys.readouterr().out.splitlines()[1].split()[0] == "1"
+    assert adaptive.load(tmp_path / "result.jaxtt").certificate.upper < 5e-3
+
+
+def test_interrupt_writes_the_finished_steps(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "adaptive._cli._print_step", lambda step: signal.raise_signal(signal.SIGINT)
+    )
+    assert run(tmp_path) == 130
+    assert len(adaptive.load(tmp_path / "result.jaxtt").history) == 1

@@ -1,12 +1,14 @@
 import io
 import json
+import shutil
 import zipfile
 
 import numpy as np
 import pytest
-from problems import FIELDS, small_run
+from problems import DATA, FIELDS, small_run
 
 import adaptive
+import fem
 
 
 def rewritten(path, change):
@@ -92,3 +94,31 @@ def test_damaged_member(saved, name, content):
 def test_size_limit(saved):
     with pytest.raises(ValueError, match="above the limit"):
         adaptive.load(saved, max_bytes=1000)
+
+
+def saved_problem():
+    modes = adaptive.Modes.from_functions([1.0], amplitudes=0.3)
+    mesh = fem.Mesh.unit_square(divisions=1)
+    return adaptive.Problem(
+        mesh, adaptive.LognormalField(modes), dirichlet={"left": 1.0, "right": 2.0}
+    )
+
+
+@pytest.mark.parametrize("kind", ["result", "checkpoint"])
+def test_files_of_version_1_open(kind):
+    """Their solution is 1 + x + x (1 − x) / (2a), with a = exp(0.3 y)."""
+    result = adaptive.load(DATA / f"{kind}-v1.jaxtt")
+    u = result.surrogate
+    assert u.at([[0.5, 0.3]])([1.0])[0] == pytest.approx(1.5 + np.exp(-0.3) / 8, rel=1e-3)
+    assert result.converged and result.certificate.upper < 2e-3 and result.history[0].samples == 1
+    estimate = adaptive.Estimator(saved_problem(), u.space)(u)
+    assert estimate.total == pytest.approx(float(result.estimate.total), rel=1e-6)
+
+
+def test_checkpoint_of_version_1_resumes(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-v1.jaxtt", tmp_path)
+    result = adaptive.solve(saved_problem(), tol=1e-4, degree=2, checkpoint=path)
+    assert (
+        result.converged
+        and result.history[0] == adaptive.load(DATA / "checkpoint-v1.jaxtt").history[0]
+    )
