@@ -40,7 +40,7 @@ def polish(
     problem: Problem,
     surrogate: Surrogate,
     *,
-    part: str = "total",
+    part: str = "alg",
     optimiser: Any = None,
     steps: int = 50,
 ) -> Polished:
@@ -49,7 +49,8 @@ def polish(
     Args:
         problem: the equation.
         surrogate: where to start.
-        part: "total", or "det", "sto" or "alg". The least "alg" is the Galerkin solution's.
+        part: "alg", "total", "det" or "sto". The least "alg" is the Galerkin solution's, so it
+            lowers the true error best. The others can trade that for a smaller figure.
         optimiser: any optax optimiser. It sees the part's square, scaled to start at 1, in
             coordinates where a step of length 1 changes the flux by about that part. So
             ``optax.sgd(0.2)`` and ``optax.adam(1e-3)`` suit any problem. The default is L-BFGS,

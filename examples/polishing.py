@@ -16,7 +16,7 @@ def main(count=10, path="polishing.png"):
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.semilogy(after.history, "k.-")
-    left.set(xlabel="L-BFGS step", ylabel="η", title="No new solves")
+    left.set(xlabel="L-BFGS step", ylabel="η_alg", title="No new solves")
     errors = []
     for shift, name, outcome in (
         (-0.2, f"{before.num_samples} samples", before),

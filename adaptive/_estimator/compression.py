@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._space import Pairs, Space
 from .measures import zeta_law
-from .pairs import LEADING, all_pairs, bond_ranks, padded_count
+from .pairs import all_pairs, bond_ranks, padded_count, spatial_count
 from .parametric import at_points
 
 _MANY, _LENIENCE = 384, 2.5  # the work is cubic, so from this many pairs on more may be dropped
@@ -58,7 +58,12 @@ def select(
         tails = np.cumsum(sizes[order][::-1])
         needed, least = (int((tails > t**2 * share.sum()).sum()) for t in (rtol, _LENIENCE * rtol))
         needed = min(needed, max(least, _MANY))
-        kept.append(pairs[:, order[: padded_count(needed if kept else max(needed, LEADING))]])
+        room = (
+            padded_count(needed)
+            if kept
+            else spatial_count(needed, len(space.elements.mesh.triangles))
+        )
+        kept.append(pairs[:, order[:room]])
     return Pairs(ranks, tuple(kept))
 
 

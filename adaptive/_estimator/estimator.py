@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fem._boundary import Boundary
-from jaxtt._arrays import Array, is_traced, namespace, require_finite, to_host, unwrap, wrap
+from jaxtt._arrays import Array, bucket, is_traced, namespace, require_finite, to_host, unwrap, wrap
 
 from .._fields.base import SpatialCore
 from .._problem import Problem
@@ -245,6 +245,8 @@ def _evaluate(
     pairs = chosen.kept if chosen else [all_pairs(*bond, lifted=lifted) for bond in bonds]
     grams, traces = parametric.contract(space, cores, pairs)
 
+    if len(grams.inside) < LEADING:
+        rank = bucket(2 + max(bonds[0]), 16)
     first_pairs = padded_pairs(pairs[0], len(grams.inside), rank)
     tables, first_pairs, inside = wrap((spatial.Tables.of(elements), first_pairs, grams.inside))
     shared = spatial.Shared(tables, first_pairs, inside, field, nodal)

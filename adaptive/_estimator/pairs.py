@@ -7,6 +7,7 @@ from jaxtyping import Int
 
 from jaxtt._arrays import Array, bucket, pad_to
 
+_LARGE_MESH = 2000
 LEADING = 128  # the pairs that give a term well enough in which nothing cancels
 
 
@@ -28,6 +29,12 @@ def padded_rank(field_cores: Sequence[Array], cores: Sequence[Array]) -> int:
 
 def padded_count(count: int) -> int:
     return bucket(count, 64, fine_from=256) if count <= 512 else -(-count // 128) * 128
+
+
+def spatial_count(count: int, triangles: int) -> int:
+    """At the first bond. On a small mesh, padding costs less than another kernel would."""
+    least = 16 if triangles > _LARGE_MESH else LEADING
+    return padded_count(count) if count > LEADING else bucket(count, least)
 
 
 def padded_counts(left: int, right: int) -> tuple[int, int]:

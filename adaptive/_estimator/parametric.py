@@ -13,7 +13,7 @@ from jaxtt._kernels import kernel
 
 from .._space import Space
 from . import measures
-from .pairs import LEADING, padded_count, padded_counts, padded_pairs, padded_rank
+from .pairs import padded_counts, padded_pairs, padded_rank, spatial_count
 
 Gram = Float[Array, "pairs pairs"]
 
@@ -178,7 +178,8 @@ def contract(
         grams, trace = extend(site, _resized(grams, right_count))
         right = pairs[k]
         traces.append(trace)
-    return _resized(grams, max(padded_count(pairs[0].shape[1]), LEADING)), traces[::-1]
+    count = spatial_count(pairs[0].shape[1], len(space.elements.mesh.triangles))
+    return _resized(grams, count), traces[::-1]
 
 
 def _resized(grams: Grams, count: int) -> Grams:

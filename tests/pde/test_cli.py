@@ -1,5 +1,4 @@
 import csv
-import signal
 
 import meshio
 import numpy as np
@@ -59,8 +58,9 @@ def test_own_mesh_certified_and_resumed(tmp_path, capsys):
 
 
 def test_interrupt_writes_the_finished_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "adaptive._cli._print_step", lambda step: signal.raise_signal(signal.SIGINT)
-    )
+    def interrupt(step):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("adaptive._cli._print_step", interrupt)
     assert run(tmp_path) == 130
     assert len(adaptive.load(tmp_path / "result.jaxtt").history) == 1

@@ -165,11 +165,11 @@ def test_polishing_mends_a_fit_from_too_few_samples(field):
 @pytest.mark.parametrize(
     "optimiser", [optax.adam(2e-2), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)]
 )
-def test_polishing_a_part_with_another_optimiser_keeps_boundary_values(optimiser):
+def test_polishing_the_total_with_another_optimiser_keeps_boundary_values(optimiser):
     problem, (estimator, u, _) = make_problem("affine"), small_case()
-    polished = adaptive.polish(problem, u, part="alg", optimiser=optimiser, steps=40)
-    assert polished.estimate.alg == pytest.approx(float(estimator(polished.surrogate).alg))
-    assert polished.estimate.alg < estimator(u).alg / 2
+    polished = adaptive.polish(problem, u, part="total", optimiser=optimiser, steps=40)
+    assert polished.estimate.total == pytest.approx(float(estimator(polished.surrogate).total))
+    assert polished.estimate.total < estimator(u).total / 2
     y, fixed = np.array([0.3, 0.1, -0.9]), ~u.space.free
     np.testing.assert_allclose(polished.surrogate(y)[fixed], u(y)[fixed], atol=1e-15)
 

@@ -95,7 +95,7 @@ def test_foreign_surrogate_and_nan_are_refused():
 @pytest.mark.parametrize(("field", "degree"), [("affine", 3), ("lognormal", 1)])
 def test_boundary_terms_agree_with_brute_force(field, degree):
     def inflow(x):
-        return 0.3 + x[0] * x[1]
+        return 0.3 + x[0] * x[1] ** (degree - 1)  # of a degree that both rules integrate exactly
 
     problem = crooked_problem(field, dirichlet=lambda x: x[0] - 2 * x[1], neumann={"top": inflow})
     u = random_surrogate(problem, degree)
