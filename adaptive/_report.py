@@ -85,7 +85,7 @@ def _draw_convergence(axes: Axes, result: Result) -> None:
     largest = max(step.total for step in result.history)
     for label, (values, style) in curves.items():
         # A part that is zero up to rounding would squeeze the others into a corner.
-        axes.plot(np.ma.masked_less_equal(values, 1e-7 * largest), style, markersize=4, label=label)
+        axes.plot(np.ma.masked_less_equal(values, 1e-5 * largest), style, markersize=4, label=label)
     axes.set_yscale("log" if largest else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(
