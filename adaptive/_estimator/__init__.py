@@ -6,6 +6,7 @@ the triangles and edges past them. Both trains get a constant function in front,
 can carry the source.
 """
 
-from .estimator import Estimate, Estimator
+from .estimator import Estimator
+from .evaluation import Estimate
 
 __all__ = ["Estimate", "Estimator"]

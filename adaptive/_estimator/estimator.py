@@ -1,9 +1,9 @@
 """The estimator as a pytree and a pure function."""
 
+import operator
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,69 +11,22 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from fem._boundary import Boundary
-from jaxtt._arrays import Array, bucket, is_traced, namespace, require_finite, to_host, unwrap, wrap
+from jaxtt._arrays import Array, is_traced, require_finite, to_host, wrap
 
-from .._fields.base import SpatialCore
 from .._problem import Problem
-from .._riesz import Riesz
 from .._setup import Setup
-from .._space import Pairs, Space
+from .._space import Space
 from .._surrogate import Surrogate
 from .._verification import field_error
 from . import compression as compressing
-from . import parametric, spatial
-from .pairs import LEADING, all_pairs, bond_ranks, padded_pairs, padded_rank
+from .evaluation import Estimate, Fixed, evaluate, factors_of
+from .pairs import bond_ranks
 
 # The work at a core grows with the cube of its pairs. Up to here, all of them take about a second.
 _AFFORDABLE_WORK = 6e10
 _STALE = 0.2  # warn if compression drops this share of η
-
-
-class Estimate(eqx.Module):
-    """The error estimate η and its parts, none of them squared.
-
-    Attributes:
-        total: η, with η² = (c_det · det + sto + alg)² + alg².
-        det: η_det, the mesh's part, without its weight c_det.
-        sto: η_sto, the part of the polynomial degrees.
-        alg: η_alg, the part of the fit: the distance from the Galerkin solution.
-        per_triangle: shape (triangles,). The squares sum to det². Neighbours share an edge equally.
-        per_mode: shape (count,). η_sto on the next degrees of each mode, active or not.
-        flux: the norm of a∇u, in the norm of η_sto. ``rtol`` is relative to it.
-    """
-
-    total: Float[jax.Array, ""]
-    det: Float[jax.Array, ""]
-    sto: Float[jax.Array, ""]
-    alg: Float[jax.Array, ""]
-    per_triangle: Float[jax.Array, " triangles"]
-    per_mode: Float[jax.Array, " count"]
-    flux: Float[jax.Array, ""]
-
-    def __repr__(self) -> str:
-        if is_traced(self) or self.total.ndim:
-            return super().__repr__()
-        parts = ", ".join(
-            f"{name}={float(getattr(self, name)):.3e}" for name in ("total", "det", "sto", "alg")
-        )
-        return f"Estimate({parts})"
-
-
-@dataclass(frozen=True, eq=False)
-class _Fixed:
-    """What is not differentiated."""
-
-    space: Space
-    spatial_core: SpatialCore
-    boundary: Boundary
-    riesz: Riesz
-    compression: bool | None
-
-    @cached_property
-    def compiled(self) -> Callable[..., Estimate]:
-        """Under a transformation the estimate is one kernel, which a second call finds again."""
-        return jax.jit(partial(_estimate, self), static_argnums=0)
+# An estimator that is made again from the same objects, as inside a loss, keeps its kernels.
+_LAST: dict[str, tuple[tuple[Any, ...], Fixed]] = {}
 
 
 class Estimator(eqx.Module):
@@ -101,7 +54,7 @@ class Estimator(eqx.Module):
     amplitudes: Float[jax.Array, " count"] | None
     mean: Float[jax.Array, "*points"] | None
     source: Float[jax.Array, "*points"]
-    _fixed: _Fixed = eqx.field(static=True)
+    _fixed: Fixed = eqx.field(static=True)
 
     def __init__(
         self,
@@ -111,23 +64,26 @@ class Estimator(eqx.Module):
         compression: bool | None = None,
         field_tol: float | None = None,
     ) -> None:
-        setup = matching_setup(problem, space)
+        setup, given = _matching_setup(problem, space), (problem, space, compression, field_tol)
+        known = _LAST.get("made")
+        if known and all(map(operator.is_, known[0], given)):
+            self._fill(setup, known[1])
+            return
         if field_tol is not None:
             space = space.with_field(problem, field_tol)
         elif not (compression or is_traced(problem.field)) and _misses_field(setup, space):
             space = space.with_field(problem, space.field.tol)
-        self._fill(setup, space, compression)
+        self._fill(setup, _fixed(setup, space, compression))
+        if not is_traced(problem):
+            _LAST["made"] = (given, self._fixed)
 
     @classmethod
     def _of(cls, setup: Setup, space: Space) -> "Estimator":
         """The loop's estimator, from what the loop has set up already."""
-        return object.__new__(cls)._fill(setup, space, True)
+        return object.__new__(cls)._fill(setup, _fixed(setup, space, True))
 
-    def _fill(self, setup: Setup, space: Space, compression: bool | None) -> "Estimator":
-        field = setup.problem.field
-        spatial_core = field._spatial_core(space.field, setup.table)
-        fixed = _Fixed(space, spatial_core, setup.boundary, setup.riesz, compression)
-        leaves = wrap((field._amplitudes, setup.table.mean, setup.source))
+    def _fill(self, setup: Setup, fixed: Fixed) -> "Estimator":
+        leaves = wrap((setup.problem.field._amplitudes, setup.table.mean, setup.source))
         for name, value in zip(self.__dataclass_fields__, (*leaves, fixed), strict=True):
             object.__setattr__(self, name, value)
         return self
@@ -154,8 +110,8 @@ class Estimator(eqx.Module):
         if is_traced((leaves, cores)):
             return fixed.compiled(pairs, *leaves, cores)
 
-        factors = _factors(fixed, *to_host((self.mean, self.amplitudes, cores)))
-        estimate = _evaluate(fixed, pairs, self.source, *factors)
+        factors = factors_of(fixed, *to_host((self.mean, self.amplitudes, cores)))
+        estimate = evaluate(fixed, pairs, self.source, *factors)
         if pairs is not None:
             lost = compressing.dropped(pairs, compressing.importance(space, *factors))
             if lost > _STALE * float(estimate.total):
@@ -171,9 +127,9 @@ class Estimator(eqx.Module):
     ) -> tuple[Surrogate, Estimate]:
         """Keep pairs that give the flux to ``rtol``, record them in the space, and estimate."""
         fixed, space = self._fixed, self._fixed.space
-        factors = _factors(fixed, *to_host((self.mean, self.amplitudes, surrogate.cores)))
+        factors = factors_of(fixed, *to_host((self.mean, self.amplitudes, surrogate.cores)))
         pairs = compressing.select(space, factors[2], compressing.importance(space, *factors), rtol)
-        estimate = _evaluate(fixed, pairs, self.source, *factors)
+        estimate = evaluate(fixed, pairs, self.source, *factors)
         return surrogate._in(replace(surrogate.space, pairs=pairs)), estimate
 
     def _checked(self, surrogate: Surrogate) -> tuple[Array, ...]:
@@ -195,7 +151,12 @@ class Estimator(eqx.Module):
         return surrogate.cores
 
 
-def matching_setup(problem: Problem, space: Space) -> Setup:
+def _fixed(setup: Setup, space: Space, compression: bool | None) -> Fixed:
+    spatial_core = setup.problem.field._spatial_core(space.field, setup.table)
+    return Fixed(space, spatial_core, setup.boundary, setup.riesz, compression)
+
+
+def _matching_setup(problem: Problem, space: Space) -> Setup:
     """Raises ValueError if a surrogate in ``space`` cannot be a solution of ``problem``."""
     if not (isinstance(problem, Problem) and isinstance(space, Space)):
         raise TypeError(
@@ -211,71 +172,6 @@ def matching_setup(problem: Problem, space: Space) -> Setup:
             "The surrogate was made for other Dirichlet conditions than the problem's."
         )
     return setup
-
-
-def _estimate(
-    fixed: _Fixed, pairs: Pairs | None, mean: Any, amplitudes: Any, source: Any, cores: Any
-) -> Estimate:
-    return _evaluate(fixed, pairs, source, *_factors(fixed, mean, amplitudes, cores))
-
-
-def _factors(
-    fixed: _Fixed, mean: Any, amplitudes: Any, cores: Sequence[Array]
-) -> tuple[Float[Array, "m q s"], Float[Array, "size r"], Sequence[Array]]:
-    """The a_j and the w_k, each with the constant's function in front, and the W_k's cores."""
-    space, values = fixed.space, fixed.spatial_core(mean, amplitudes)
-    field = namespace(values).concatenate([np.zeros((len(values), 1)), values], axis=1)
-    # Only gradients count, and without its level a constant has exactly none.
-    lift = np.zeros(len(space.free)) if space.lift is None else space.lift - fixed.boundary.level
-    nodal = namespace(cores[0]).concatenate([lift[:, None], cores[0][0]], axis=1)
-    return field.reshape(*space.elements._weights.shape, -1), nodal, cores[1:]
-
-
-def _evaluate(
-    fixed: _Fixed,
-    chosen: Pairs | None,
-    source: Array,
-    field: Array,
-    nodal: Array,
-    cores: Sequence[Array],
-) -> Estimate:
-    space, boundary = fixed.space, fixed.boundary
-    elements, rank = space.elements, padded_rank(space.field.cores, cores)
-    bonds, lifted = bond_ranks(space.field.cores, cores), space.lift is not None
-    pairs = chosen.kept if chosen else [all_pairs(*bond, lifted=lifted) for bond in bonds]
-    grams, traces = parametric.contract(space, cores, pairs)
-
-    if len(grams.inside) < LEADING:
-        rank = bucket(2 + max(bonds[0]), 16)
-    first_pairs = padded_pairs(pairs[0], len(grams.inside), rank)
-    tables, first_pairs, inside = wrap((spatial.Tables.of(elements), first_pairs, grams.inside))
-    shared = spatial.Shared(tables, first_pairs, inside, field, nodal)
-    source = to_host(source) * np.ones_like(elements._weights)
-    leading = LEADING if chosen else len(inside)
-    flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank, leading)
-    jumps = spatial.over_edges(elements, boundary, shared, rank)
-    modes = parametric.mode_squares(traces, flux_gram)
-    residual_gram = fixed.riesz.gram(weak, -boundary.load[boundary.free])
-
-    parts = to_host((grams, flux_gram, residual_gram, volumes, jumps, modes))
-    xp, (grams, flux_gram, residual_gram, volumes, jumps, modes) = unwrap(parts)
-    topology = elements.mesh._topology
-    triangles = volumes + (jumps / (2 - topology.on_boundary))[topology.edges_of].sum(axis=1)
-    det, sto = _root(triangles.sum()), _root((flux_gram * grams.outside).sum())
-    alg = _root((residual_gram * (grams.inside if grams.dual is None else grams.dual)).sum())
-    total = _root((space.mesh_weight * det + sto + alg) ** 2 + alg**2)
-    require_finite([total], "the estimate, which overflowed")
-    flux = _root((flux_gram * grams.whole).sum())
-    return wrap(Estimate(total, det, sto, alg, _root(triangles), _root(xp.asarray(modes)), flux))
-
-
-def _root(square: Any) -> Any:
-    """The square root, with derivative zero at zero.
-
-    Rounding may leave a square just below zero.
-    """
-    xp = namespace(square)
-    return xp.where(square <= 0, 0.0, xp.sqrt(xp.where(square <= 0, 1.0, square)))
 
 
 def _work(space: Space, cores: Sequence[Array]) -> float:

@@ -180,3 +180,12 @@ def test_bad_options_of_polish():
         adaptive.polish(problem, result.surrogate, part="all")
     with pytest.raises(TypeError, match="optax optimiser"):
         adaptive.polish(problem, result.surrogate, optimiser=optax.adam)
+
+
+def test_estimator_made_inside_a_loss_compiles_once(compilations):
+    problem, result = small_run()
+    gradient = jax.grad(lambda u: adaptive.Estimator(problem, u.space)(u).sto)
+    first = gradient(result.surrogate)
+    compilations.clear()
+    np.testing.assert_array_equal(flat(gradient(result.surrogate)), flat(first))
+    assert compilations == []
