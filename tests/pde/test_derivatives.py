@@ -46,9 +46,14 @@ def moved(tree, direction, step):
     return jax.tree.map(lambda a, d: np.asarray(a) + step * d, tree, direction)
 
 
-def central(function, tree, direction, step=2e-6):
-    ahead, behind = (np.asarray(function(moved(tree, direction, h))) for h in (step, -step))
-    return (ahead - behind) / (2 * step)
+def central(function, tree, direction, step=1e-4):
+    """Of fourth order, so that the step can be long enough to keep rounding out."""
+
+    def difference(h):
+        ahead, behind = (np.asarray(function(moved(tree, direction, s))) for s in (h, -h))
+        return (ahead - behind) / (2 * h)
+
+    return (4 * difference(step) - difference(2 * step)) / 3
 
 
 def flat(tree):
