@@ -41,7 +41,7 @@ def fit(
 ) -> Fit:
     """Least squares on the sparse set, compressed to a train, and then any sweeps of ALS."""
     space, active = plan.space, plan.active
-    metric, inner, lift_square = setup.metric, solutions[:, space.free], 0.0
+    metric, inner, lift_square = setup.metric, solutions.compress(space.free, axis=1), 0.0
     if space.lift is not None:
         inner -= space.lift[space.free]
         slopes = space.elements._gradients(space.lift[:, None] - setup.boundary.level)[..., 0]

@@ -126,11 +126,10 @@ def cost(part: str, sizes: dict[str, int]) -> dict[str, Any]:
         least_squares = _sparse.LeastSquares(
             _sparse.design_matrix(u.space.bases, indices, y), np.ones(samples)
         )
-        coefficients = least_squares.solve(solutions[:, u.space.free], 0.1)
+        inner = solutions.compress(u.space.free, axis=1)
+        coefficients = least_squares.solve(inner, 0.1)
         images = setup.metric @ coefficients.T
-        values = solutions[:, u.space.free] @ (
-            images @ np.linalg.eigh(coefficients @ images)[1][:, -rank:]
-        )
+        values = inner @ (images @ np.linalg.eigh(coefficients @ images)[1][:, -rank:])
         return _als.sweep(
             jax.device_get(u.cores[1:]), _als.Data(u.space.bases, y, values, np.ones(samples)), 0.5
         )

@@ -54,7 +54,7 @@ def _ours(y: np.ndarray, values: np.ndarray) -> Model:
 def _teneva(y: np.ndarray, values: np.ndarray, rank: int) -> Model:
     teneva, scale = optional("teneva"), values.std()
     additive = teneva.anova_func(y, values / scale, _DEGREE + 1)
-    noise = teneva.rand_normal([_DEGREE + 1] * y.shape[1], rank, s=0.05, seed=0)
+    noise = teneva.rand_norm([_DEGREE + 1] * y.shape[1], rank, s=0.05, seed=0)
     start = teneva.truncate(teneva.add(additive, noise), 1e-14, rank)
     cores = teneva.als_func(y, values / scale, start, nswp=50, lamb=1e-7)
     return lambda x: scale * teneva.func_get(x, cores, -1, 1)

@@ -16,6 +16,7 @@ from ._bases import Basis
 from ._rounding import orthogonalise_cores, round_cores
 
 _LANCZOS_STEPS = 192
+_SAMPLE_STEP = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class _Sweep:
     def __init__(self, cores: Sequence[np.ndarray], data: Data) -> None:
         self.cores = [np.asarray(core) for core in orthogonalise_cores(cores, 0)]
         count = bucket(len(data.y), 256, fine_from=1024)
+        if count > 4 * _SAMPLE_STEP:  # From here on, padding costs more than compiling does.
+            count = -(-len(data.y) // _SAMPLE_STEP) * _SAMPLE_STEP
         # With few samples, more padding costs less than more kernels would.
         least = 32 if count <= 1024 else 16
         size = bucket(max(core.shape[1] for core in self.cores), least)
