@@ -18,7 +18,7 @@ _SAMPLES, _DEGREE = 2000, 6
 
 
 def race(name: str, with_tensap: bool) -> dict[str, Any]:
-    """A peer that cannot choose its size gets the best of several, and pays for that one only."""
+    """A peer gets the best of several sizes, and pays for that one only."""
     lower, upper = np.transpose(getattr(functions, name.upper()))
     y, fresh = np.split(functions.uniform([(-1, 1)] * len(lower), 6 * _SAMPLES, 0), [_SAMPLES])
     values, truth = (
@@ -41,7 +41,7 @@ def race(name: str, with_tensap: bool) -> dict[str, Any]:
     ]
     outcome["peers"] = {
         peer: min((measured(method, size) for size in sizes), key=lambda found: found["error"])
-        for peer, method, sizes in peers + [("tensap", _tensap, (20,))] * with_tensap
+        for peer, method, sizes in peers + [("tensap", _tensap, (5, 12))] * with_tensap
         if optional(peer)
     }
     return outcome
@@ -90,7 +90,8 @@ def _tensap(y: np.ndarray, values: np.ndarray, iterations: int) -> Model:
         "theta": 0.8,
         "early_stopping": True,
     }
-    solver.alternating_minimization_parameters |= {"stagnation": 1e-10, "max_iterations": 50}
+    solver.alternating_minimization_parameters |= {"stagnation": 1e-6, "max_iterations": 10}
     solver.linear_model_learning.error_estimation = True
+    solver.linear_model_learning.basis_adaptation = True  # Without it, it overfits.
     solver.model_selection, solver.model_selection_options["type"] = True, "cv_error"
     return solver.solve()[0]
