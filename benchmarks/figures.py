@@ -42,7 +42,7 @@ def _speed(cases: Cases) -> Figure | None:
     axes.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios.values()], padding=3)
     axes.axvline(1, color="k")
     axes.set(xscale="log", xlabel="warm speed-up over the fastest peer")
-    axes.set_xlim(min(0.8, 0.7 * min(ratios.values())), 1.5 * max(ratios.values()))
+    axes.set_xlim(min(0.8, 0.55 * min(ratios.values())), 2 * max(ratios.values()))
     axes.invert_yaxis()
     return figure
 
