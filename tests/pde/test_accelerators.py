@@ -67,6 +67,9 @@ def test_the_sparse_solve_is_the_estimators_only_callback(field, monkeypatch):
     estimator = adaptive.Estimator(problem, u.space)
     assert len(CALLBACK.findall(jax.jit(estimator).lower(u).as_text())) == 1
     monkeypatch.setattr(jax, "pure_callback", lambda solve, like, loads, **options: loads)
+    # Another problem, since the first one keeps its kernel with the callback in it.
+    problem = paper_problem(field, count=3)
+    u = random_surrogate(problem, 1, field_tol=1e-2)
     without = jax.jit(jax.grad(lambda u: adaptive.Estimator(problem, u.space)(u).total))
     total = jax.jit(lambda cores: without(type(u)(cores, u.space)).cores)
     assert not CALLBACK.search(jax.export.export(total, platforms=["cuda"])(u.cores).mlir_module())
