@@ -7,9 +7,8 @@ import jax
 
 from ._certificate import certify, certify_rms
 from ._covariance import matern, squared_exponential
-from ._estimator import Estimate, Estimator
+from ._estimator import Estimator
 from ._fields import AffineField, LognormalField, SampledField
-from ._loop import solve
 from ._modes import Modes, fourier_modes
 from ._polishing import polish
 from ._problem import Problem
@@ -17,6 +16,8 @@ from ._result import Result, Step
 from ._settings import Settings
 from ._storage import load
 from ._verification import coefficient_error, sampled_error
+from .estimators import Estimate
+from .loop import solve
 
 jax.config.update("jax_enable_x64", True)
 

@@ -14,11 +14,11 @@ import fem
 
 from ._certificate import certify_rms
 from ._fields import AffineField, LognormalField
-from ._loop import solve
 from ._modes import fourier_modes
 from ._problem import Problem
 from ._result import Result, Step
 from ._settings import Settings
+from .loop import solve
 
 _FIELDS = {"affine": AffineField, "lognormal": LognormalField}
 _DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from ._coordinates import Coordinates
-from ._estimator import Estimate, Estimator
+from ._estimator import Estimator
+from .estimators import Estimate
 from ._problem import Problem
 from ._surrogate import Surrogate
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from jaxtt._archive import PathLike
 
 from ._certificate import RmsCertificate
-from ._estimator import Estimate
 from ._surrogate import Surrogate
+from .estimators import Estimate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,11 +18,12 @@ class Step:
         triangles, nodes: the size of the mesh and of the finite element space.
         degrees, ranks, dofs: those of the surrogate.
         samples: how many the fit used.
-        solves: how many of them were new calls to the solver.
+        solves: the new calls to the solver. Projected samples need none.
         total, det, sto, alg: η and its parts, as in ``Estimate``.
         decision: what was refined next: any of "mesh", "degrees", "modes" and "samples".
         seconds: the time of the phases "sample", "solve", "fit", "estimate", "certify" and
-            "refine".
+            "refine". Projecting counts as "sample".
+        estimator: "exact" or "sampled".
     """
 
     number: int
@@ -39,6 +40,7 @@ class Step:
     alg: float
     decision: tuple[str, ...]
     seconds: dict[str, float]
+    estimator: str = "exact"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,7 +67,7 @@ class Result:
 
     @property
     def num_solves(self) -> int:
-        """How many samples were solved in the whole run."""
+        """How many exact solves the whole run took."""
         return sum(step.solves for step in self.history)
 
     def save(self, path: PathLike) -> None:

@@ -1,4 +1,4 @@
-"""The sparse solve in η_alg. It runs on the CPU, and is the estimator's only host callback."""
+"""Sparse products and solves under any transformation. The solve is the only host callback."""
 
 import threading
 
@@ -8,18 +8,41 @@ import qdldl
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from jaxtt._arrays import Array, is_traced
+from jaxtt._arrays import Array, is_traced, opaque
+
+
+def sparse_product(matrix: sp.csr_array, columns: Float[Array, "n k"]) -> Float[Array, "m k"]:
+    if not is_traced(columns):
+        return matrix @ np.asarray(columns)
+    entries = matrix.tocoo()
+    data, rows, picked = opaque((entries.data, entries.row, entries.col))
+    return jax.ops.segment_sum(
+        data[:, None] * columns[picked], rows, entries.shape[0], indices_are_sorted=True
+    )
 
 
 class Riesz:
-    """The inner product of the dual of H¹₀, for functionals given triangle by triangle."""
+    """The inner product that is dual to a stiffness matrix's."""
 
-    def __init__(self, scatter: sp.csr_array, laplacian: sp.csr_array) -> None:
-        self._scatter, self._matrix = scatter, laplacian
-        self._factor = qdldl.Solver(laplacian.tocsc()) if laplacian.shape[0] else None
+    def __init__(self, scatter: sp.csr_array, matrix: sp.csr_array) -> None:
+        self._scatter, self._matrix = scatter, matrix
+        self._factor = qdldl.Solver(matrix.tocsc()) if matrix.shape[0] else None
         self._lock = threading.Lock()  # JAX may run callbacks at once, and qdldl has one workspace
 
-    def solve(self, loads: Float[Array, "free k"]) -> Float[np.ndarray, "free k"]:
+    def solve(self, loads: Float[Array, "free k"]) -> Float[Array, "free k"]:
+        if not is_traced(loads):
+            return self._solve_on_host(loads)
+
+        def solve(_: object, loads: jax.Array) -> jax.Array:
+            result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
+            return jax.pure_callback(self._solve_on_host, result, loads, vmap_method="sequential")
+
+        # The derivative of a linear solve is the same solve, to any order.
+        return jax.lax.custom_linear_solve(
+            lambda x: sparse_product(self._matrix, x), loads, solve, symmetric=True
+        )
+
+    def _solve_on_host(self, loads: Float[Array, "free k"]) -> Float[np.ndarray, "free k"]:
         columns = np.array(np.asarray(loads).T, order="C")
         with self._lock:
             for column in columns:
@@ -31,26 +54,9 @@ class Riesz:
         self, local: Float[Array, "m local k"], extra: Float[np.ndarray, " free"]
     ) -> Float[Array, "k k"]:
         """Rᵀ S⁻¹ R, where R sums the ``local`` entries, with ``extra`` added to column 0."""
-        flat = local.reshape(-1, local.shape[2])
-        if not is_traced(local):
-            loads = self._scatter @ np.asarray(flat)
+        loads = sparse_product(self._scatter, local.reshape(-1, local.shape[2]))
+        if is_traced(loads):
+            loads = loads.at[:, 0].add(extra)
+        else:
             loads[:, 0] += extra
-            return loads.T @ self.solve(loads)
-
-        def apply(matrix: sp.csr_array, columns: Array) -> jax.Array:
-            entries = matrix.tocoo()
-            terms = entries.data[:, None] * columns[entries.col]
-            return jax.ops.segment_sum(
-                terms, entries.row, entries.shape[0], indices_are_sorted=True
-            )
-
-        def solve(_: object, loads: jax.Array) -> jax.Array:
-            result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
-            return jax.pure_callback(self.solve, result, loads, vmap_method="sequential")
-
-        loads = apply(self._scatter, flat).at[:, 0].add(extra)
-        # The derivative of a linear solve is the same solve, to any order.
-        solved = jax.lax.custom_linear_solve(
-            lambda x: apply(self._matrix, x), loads, solve, symmetric=True
-        )
-        return loads.T @ solved
+        return loads.T @ self.solve(loads)

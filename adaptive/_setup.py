@@ -27,6 +27,11 @@ class Setup:
         self.table = problem.field._table(elements.mesh, elements._points)
         self.source: Array = tabulate(problem.source, elements.mesh, elements._points, "The source")
 
+    @property
+    def leaves(self) -> tuple[Array | None, Array | None, Array]:
+        """The mean, the amplitudes and the source: what an estimate is differentiable in."""
+        return self.table.mean, self.problem.field._amplitudes, self.source
+
     @cached_property
     def coefficient(self) -> Coefficient:
         return self.problem.field._coefficient(self.table)

@@ -15,6 +15,7 @@ from fem._batches import BuiltIn, Solver, on_worker, solved_rows
 from fem._solver import BATCH, Progress
 
 from ._setup import Setup
+from .sampling import Snapshots
 
 _MAX_BATCHES = 32
 _QUIET_SECONDS = 2.0
@@ -93,16 +94,12 @@ def _progress_bar(total: int) -> Iterator[Progress]:
         yield bar.update
 
 
-def disagreement(
-    setup: Setup,
-    y: Float[np.ndarray, "n count"],
-    weights: Float[np.ndarray, " n"],
-    solutions: Float[np.ndarray, "n size"],
-) -> float:
+def disagreement(setup: Setup, snapshots: Snapshots) -> float:
     """About the share of η_alg that no fit can remove: the residual of the samples themselves.
 
-    It is infinite if they have other Dirichlet values, which η does not see.
+    It is their median, as some lie far out in the tails. It is infinite if they have other Dirichlet values, which η does not see.
     """
+    y, solutions = snapshots.y, snapshots.solutions
     chosen = np.unique(np.linspace(0, len(y) - 1, _CHECKED_SAMPLES).astype(int))
     boundary, given = setup.boundary, solutions[chosen]
     # A solver may project the values where ours interpolates them.
@@ -114,4 +111,4 @@ def disagreement(
         return math.inf
     residuals = setup.solver.residuals(setup.coefficient(y[chosen]), given)
     squares = (residuals * setup.riesz.solve(residuals)).sum(axis=0)
-    return math.sqrt(max(np.average(squares, weights=weights[chosen]), 0))
+    return math.sqrt(max(np.median(squares), 0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,13 +10,12 @@ from jaxtyping import Bool, Float, Int
 import fem
 from fem._geometry import Geometry
 from jaxtt._bases import Basis
+from jaxtt.learning import Design
 
 from ._fields import FieldTrain
 from ._problem import Problem
-from ._settings import Settings
+from ._settings import FIT_WIDTH, Settings
 from ._setup import Setup
-
-_FIELD_WIDTH = 0.4  # as Settings.fit_width; under a wider law a field's train loses accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,16 @@ class Pairs:
     ranks: tuple[tuple[int, int], ...]
     """The ranks of the field and the surrogate that they were chosen for."""
     kept: tuple[Int[np.ndarray, "2 _"], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """What a sampled estimate holds fixed."""
+
+    design: Design
+    """The parameters over which it averages."""
+    typical: Float[np.ndarray, "m q"]
+    """The coefficient whose matrix preconditions the residuals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +52,71 @@ class Space:
     """The bases of the surrogate, orthonormal under π_ρ."""
     test_bases: tuple[Basis, ...]
     """The bases that split the residual, orthonormal under π_ϑρ."""
-    field: FieldTrain
+    field: FieldTrain | None
+    """The exact estimator's train of the coefficient. None if the estimate is sampled."""
     mesh_weight: float
     lookahead: int
     pairs: Pairs | None = None
+    draws: Draws | None = None
 
     @classmethod
-    def of(cls, setup: Setup, settings: Settings, field_tol: float) -> "Space":
-        """Raises ValueError if the ζ weight does not exist for this field."""
-        field, cloud = setup.problem.field, setup.problem._cloud()
-        test_bases = field._widened(cloud, settings.zeta_width)
-        _check_zeta_exists(test_bases, field._laws, settings.zeta_width)
-        field_bases = field._widened(cloud, min(settings.fit_width, _FIELD_WIDTH))
-        build = field._papers_cores if settings.rules == "paper" else field._stochastic_cores
+    def sampled(cls, setup: Setup, settings: Settings, fit_width: float = 0.0) -> "Space":
+        """For the sampled estimator, as yet without draws."""
+        field, width = setup.problem.field, settings.fit_width
+        width = fit_width if width is None else width
         return cls(
             elements=setup.elements,
             free=setup.boundary.free,
             lift=setup.lift,
             laws=field._laws,
-            bases=field._widened(cloud, settings.fit_width),
-            test_bases=test_bases,
-            field=_train(field_bases, build(cloud, field_bases, field_tol), field_tol),
-            mesh_weight=settings._mesh_weight(setup.elements.degree, field._contrast(cloud)),
+            bases=field._widened(setup.problem._cloud(), width) if width else field._laws,
+            test_bases=field._laws,
+            field=None,
+            mesh_weight=settings._mesh_weight(setup.elements.degree, 1.0),
             lookahead=settings.lookahead,
         )
 
+    @classmethod
+    def of(cls, setup: Setup, settings: Settings, field_tol: float) -> "Space":
+        """For the exact estimator. Raises ValueError if its ζ weight does not exist."""
+        return cls.sampled(setup, settings, FIT_WIDTH).for_exact(setup.problem, settings, field_tol)
+
+    def for_exact(self, problem: Problem, settings: Settings, field_tol: float) -> "Space":
+        field, cloud = problem.field, problem._cloud()
+        test_bases = field._widened(cloud, settings.zeta_width)
+        _check_zeta_exists(test_bases, field._laws, settings.zeta_width)
+        # Under a wider law a field's train loses accuracy.
+        width = FIT_WIDTH if settings.fit_width is None else min(settings.fit_width, FIT_WIDTH)
+        field_bases = field._widened(cloud, width)
+        build = field._papers_cores if settings.rules == "paper" else field._stochastic_cores
+        return replace(
+            self,
+            test_bases=test_bases,
+            field=_train(field_bases, build(cloud, field_bases, field_tol), field_tol),
+            mesh_weight=settings._mesh_weight(self.elements.degree, field._contrast(cloud)),
+            draws=None,
+        )
+
+    def for_sampled(self, settings: Settings, draws: Draws | None) -> "Space":
+        weight = settings._mesh_weight(self.elements.degree, 1.0)
+        return replace(
+            self, test_bases=self.laws, field=None, mesh_weight=weight, pairs=None, draws=draws
+        )
+
+    @property
+    def estimator(self) -> Literal["exact", "sampled"]:
+        return "sampled" if self.field is None else "exact"
+
+    @property
+    def train(self) -> FieldTrain:
+        """``field``, for the exact estimator."""
+        assert self.field is not None
+        return self.field
+
     def with_field(self, problem: Problem, tol: float) -> "Space":
         """The space with the field's train built anew, to the relative tolerance ``tol``."""
-        cores = problem.field._stochastic_cores(problem._cloud(), self.field.bases, tol)
-        return replace(self, field=_train(self.field.bases, cores, tol), pairs=None)
+        cores = problem.field._stochastic_cores(problem._cloud(), self.train.bases, tol)
+        return replace(self, field=_train(self.train.bases, cores, tol), pairs=None)
 
     def with_elements(self, setup: Setup) -> "Space":
         return replace(
@@ -104,6 +150,6 @@ def _check_zeta_exists(
             raise ValueError(
                 f"The lognormal field is too strong for the ζ (zeta) weight: mode {mode} reaches "
                 f"{np.log(ratio) / zeta_width:.3g}, and the weight has no integral from "
-                f"{np.log(2) / (2 * zeta_width):.3g} on. Lower its amplitude, or "
-                "Settings.zeta_width."
+                f"{np.log(2) / (2 * zeta_width):.3g} on. Use the sampled estimator, or "
+                "lower Settings.zeta_width."
             )

@@ -1,6 +1,6 @@
 """Results in files. docs/format.md describes the layout."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -10,16 +10,19 @@ import fem
 from jaxtt import _archive
 from jaxtt._archive import MAX_BYTES, PathLike, numbered, sequence
 from jaxtt._arrays import require_finite, wrap
+from jaxtt._bases import Basis
+from jaxtt.learning import Design
 
 from ._certificate import RmsCertificate
-from ._estimator import Estimate
 from ._fields import FieldTrain
 from ._result import Result, Step
-from ._space import Pairs, Space
+from ._space import Draws, Pairs, Space
 from ._surrogate import Surrogate
+from .estimators import Estimate
 
 Arrays = Mapping[str, Any]
 _BASES = ("laws", "bases", "test_bases")
+_MAX_DEGREE = 10_000
 _NUMBERS = ("mesh_weight", "lookahead")
 
 
@@ -66,6 +69,8 @@ def pack_result(result: Result) -> tuple[dict[str, Any], Arrays]:
 def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> Result:
     require_finite(list(arrays.values()), "the arrays")
     space = unpack_space(header["space"], under("space", arrays))
+    if space.field is None and space.draws is None:
+        raise ValueError("it has neither a field's train nor draws")
     lists = ("degrees", "ranks", "decision")
     steps = (Step(**step | {key: tuple(step[key]) for key in lists}) for step in header["history"])
     return Result(
@@ -86,8 +91,8 @@ def pack_space(space: Space) -> tuple[dict[str, Any], Arrays]:
         "boundaries": list(mesh.boundaries),
         "subdomains": list(mesh.subdomains),
         "pair_ranks": space.pairs and space.pairs.ranks,
-        "field_bases": _archive.describe_bases(space.field.bases),
-        "field_tol": space.field.tol,
+        "field_bases": space.field and _archive.describe_bases(space.field.bases),
+        "field_tol": space.field and space.field.tol,
         **{name: _archive.describe_bases(getattr(space, name)) for name in _BASES},
         **{name: getattr(space, name) for name in _NUMBERS},
     }
@@ -100,9 +105,12 @@ def pack_space(space: Space) -> tuple[dict[str, Any], Arrays]:
         **({} if space.lift is None else {"lift": space.lift}),
         **numbered("boundaries", list(mesh.boundaries.values())),
         **numbered("subdomains", list(mesh.subdomains.values())),
-        **numbered("field_cores", space.field.cores),
+        **numbered("field_cores", space.field.cores if space.field else ()),
         **numbered("pairs", space.pairs.kept if space.pairs else ()),
     }
+    if space.draws:
+        design, typical = space.draws.design, space.draws.typical
+        arrays |= prefixed("draws", {"y": design.y, "origins": design.origins, "typical": typical})
     return header, arrays
 
 
@@ -123,12 +131,38 @@ def unpack_space(header: Mapping[str, Any], arrays: Arrays) -> Space:
         elements=elements,
         free=arrays["free"],
         lift=arrays.get("lift"),
-        field=FieldTrain(
-            _archive.restore_bases(header["field_bases"]),
-            tuple(sequence("field_cores", arrays)),
-            header["field_tol"],
-        ),
+        field=_unpack_field(header, arrays),
+        draws=_unpack_draws(under("draws", arrays), bases["laws"], elements),
         pairs=ranks and Pairs(tuple(map(tuple, ranks)), kept),
         **bases,
         **{name: header[name] for name in _NUMBERS},
     )
+
+
+def _unpack_field(header: Mapping[str, Any], arrays: Arrays) -> FieldTrain | None:
+    if header["field_bases"] is None:
+        return None
+    bases = _archive.restore_bases(header["field_bases"])
+    return FieldTrain(bases, tuple(sequence("field_cores", arrays)), header["field_tol"])
+
+
+def _unpack_draws(arrays: Arrays, laws: Sequence[Basis], elements: fem.Space) -> Draws | None:
+    if not arrays:
+        return None
+    typical = arrays["typical"]
+    if typical.shape != elements._weights.shape or typical.min() <= 0:
+        raise ValueError("its typical coefficient does not belong to its mesh")
+    return Draws(unpack_design(arrays, laws), typical)
+
+
+def unpack_design(arrays: Arrays, bases: Sequence[Basis]) -> Design:
+    y, origins = arrays["y"], arrays["origins"]
+    if y.shape != origins.shape or y.shape[1:] != (len(bases),):
+        raise ValueError("its points do not belong to its parameters")
+    check_terms(origins)
+    return Design(tuple(bases), y, origins)
+
+
+def check_terms(terms: np.ndarray) -> None:
+    if terms.dtype.kind != "i" or not ((terms >= 0) & (terms <= _MAX_DEGREE)).all():
+        raise ValueError("it has impossible degrees")

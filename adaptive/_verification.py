@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxtt._arrays import to_host
 from jaxtt._bases import Basis, draw
-from jaxtt._sparse import christoffel_points
+from jaxtt.learning import christoffel_points
 
 from ._fields import FieldTrain
 from ._problem import Problem
@@ -51,8 +51,11 @@ def coefficient_error(
     """The relative error of the field's train in ``space``, which is a surrogate's ``space``.
 
     It is the root mean square, over fresh draws, of the largest error at the quadrature points,
-    over the same measure of the field. For an affine field it is rounding noise.
+    over the same measure of the field. For an affine field it is rounding noise. The sampled
+    estimator uses the field itself, so for its spaces the error is 0.
     """
+    if space.field is None:
+        return 0.0
     return field_error(Setup(problem, space.elements), space.field, num_samples, seed)
 
 

@@ -74,7 +74,7 @@ def _surrogate(rank: int, modes: int, triangles: int) -> tuple[Any, Surrogate]:
 
 
 def _contraction_flops(u: Surrogate) -> float:
-    pairs = [1 + s * r for s, r in bond_ranks(u.space.field.cores, u.cores[1:])]
+    pairs = [1 + s * r for s, r in bond_ranks(u.space.train.cores, u.cores[1:])]
     return sum(
         2 * (2 * _SIZE + 2) * a * b * (a + b) for a, b in zip(pairs, [*pairs[1:], 1], strict=True)
     )
@@ -83,7 +83,7 @@ def _contraction_flops(u: Surrogate) -> float:
 def _triple_products(rank: int, modes: int, **_: int) -> Work:
     u = _surrogate(rank, modes, 4)[1]
     cores = [np.asarray(core) for core in u.cores[1:]]
-    pairs = [all_pairs(*bond, lifted=False) for bond in bond_ranks(u.space.field.cores, cores)]
+    pairs = [all_pairs(*bond, lifted=False) for bond in bond_ranks(u.space.train.cores, cores)]
     return lambda: parametric.contract(u.space, cores, pairs)[0], _contraction_flops(u)
 
 

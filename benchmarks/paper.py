@@ -3,10 +3,11 @@
 from dataclasses import asdict
 from typing import Any
 
-import adaptive
-from adaptive._solver import Sampler
 from adaptive._step import Run, first_state, take_step
 from adaptive._stopping import Tolerance
+
+import adaptive
+from adaptive._solver import Sampler
 
 from . import timing
 from .runs import paper_problem

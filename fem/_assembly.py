@@ -1,5 +1,7 @@
 """Stiffness matrices as a linear map of the coefficient's values at the quadrature points."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Shaped
@@ -48,4 +50,18 @@ class Assembly:
     def matrix(self, coefficient: Float[np.ndarray, "m q"]) -> sp.csr_array:
         """The whole symmetric matrix for one coefficient."""
         upper = self.upper(self.entries(coefficient[:, :, None])[0])
+        return sp.csr_array(upper + sp.triu(upper, 1).T)
+
+    def matrices(self, coefficients: Float[np.ndarray, "m q n"]) -> list[sp.csr_array]:
+        """The whole symmetric matrices for n coefficients. They share one pattern."""
+        slots = self._slots
+        return [
+            sp.csr_array((entries[slots.data - 1], slots.indices, slots.indptr), slots.shape)
+            for entries in self.entries(coefficients)
+        ]
+
+    @cached_property
+    def _slots(self) -> sp.csr_array:
+        """The number, from 1, of the stored entry behind each entry of the whole matrix."""
+        upper = self.upper(np.arange(1, len(self._rows) + 1))
         return sp.csr_array(upper + sp.triu(upper, 1).T)

@@ -81,7 +81,7 @@ class SampleSolver:
         self._space, self._boundary, self._source = space, boundary, source
         self._assembly = assembly or Assembly(space, boundary.free)
         self._factorisations = Factorisations(self._assembly)
-        self._load = (space._load(source) + boundary.load)[boundary.free]
+        self.load = (space._load(source) + boundary.load)[boundary.free]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SampleSolver, (self._space, self._boundary, self._source)
@@ -114,7 +114,7 @@ class SampleSolver:
         solutions = np.empty((len(y), self._space.size))
 
         def work(batch: slice) -> int:
-            solutions[batch] = self._solve(positive_values(coefficient, y[batch]), self._load)
+            solutions[batch] = self._solve(positive_values(coefficient, y[batch]), self.load)
             return len(y[batch])
 
         self._factorisations.in_batches(work, len(y), threads, progress)
@@ -122,14 +122,14 @@ class SampleSolver:
 
     def extension(self, coefficient: Float[np.ndarray, "m q"]) -> Float[np.ndarray, " size"]:
         """The solution for the Dirichlet values alone, without source and Neumann fluxes."""
-        return self._solve(coefficient[:, :, None], 0 * self._load)[0]
+        return self._solve(coefficient[:, :, None], 0 * self.load)[0]
 
     def residuals(
         self, values: Float[np.ndarray, "m q n"], solutions: Float[np.ndarray, "n size"]
     ) -> Float[np.ndarray, "free n"]:
         """What other solutions leave of the equations for these values of the coefficient."""
         fluxes = values[:, None] * self._space._gradients(solutions.T)
-        return self._load[:, None] - self._space._weak(fluxes)[self._boundary.free]
+        return self.load[:, None] - self._space._weak(fluxes)[self._boundary.free]
 
     def _solve(
         self, values: Float[np.ndarray, "m q n"], load: Float[np.ndarray, " free"]

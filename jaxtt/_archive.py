@@ -19,7 +19,7 @@ from ._bases import Basis, Hermite, Legendre
 
 PathLike = str | os.PathLike[str]
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**32
 _HEADER = "header.json"
 _MAX_HEADER_BYTES = 2**26

@@ -7,7 +7,6 @@ work per shape is jitted, and its arguments are padded to a ``bucket``.
 """
 
 import math
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -17,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+
+from .backend import memory_allowed
 
 if TYPE_CHECKING:
     Array = Any  # Which of the two it is follows from the arguments, at run time.
@@ -134,10 +135,7 @@ class TooLargeError(MemoryError, ValueError):
 
 def require_room(entries: int, dtype: np.dtype) -> None:
     """Raise TooLargeError if so many entries, and a copy of them, would crowd the memory."""
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 3
-    except (AttributeError, ValueError):
-        limit = 2**33
+    limit = memory_allowed() // 3
     if entries * dtype.itemsize > limit:
         raise TooLargeError(
             f"The dense tensor is too large for memory: it has 10^{math.log10(entries):.1f} "

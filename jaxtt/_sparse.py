@@ -1,4 +1,4 @@
-"""Least squares on a sparse set of multi-indices, and samples that suit it."""
+"""The start of ALS under the paper's rules: damped least squares on a set chosen beforehand."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,7 @@ from jaxtyping import Float, Int
 from scipy.special import gammaln
 
 from ._arrays import bucket, pad_to, to_host
-from ._bases import Basis
 from ._kernels import kernel
-from ._rounding import Truncation
 
 _INTERACTION = (
     0.75  # mixed terms exceed the product of their factors by this power of a multinomial
@@ -38,55 +36,6 @@ def largest_indices(
         rows, degree = np.divmod(best, len(size))
         indices, scores = np.column_stack([indices[rows], degree]), grown.ravel()[best]
     return indices
-
-
-def design_matrix(
-    bases: Sequence[Basis], indices: Int[np.ndarray, "m modes"], y: Float[np.ndarray, "n modes"]
-) -> Float[np.ndarray, "n m"]:
-    """The product polynomials of ``indices`` at ``y``."""
-    matrix = np.ones((len(indices), len(y)), dtype=y.dtype)
-    for basis, degrees, column in zip(bases, indices.T, y.T, strict=True):
-        used = np.flatnonzero(degrees)
-        matrix[used] *= np.asarray(basis._values(column, degrees.max() + 1)).T[degrees[used]]
-    return matrix.T
-
-
-def next_origins(
-    indices: Int[np.ndarray, "m modes"],
-    origins: Int[np.ndarray, "n modes"],
-    count: int,
-    rng: np.random.Generator,
-) -> Int[np.ndarray, "count modes"]:
-    """The indices that ``count`` more draws should come from: those that have had the fewest."""
-    _, numbers = np.unique(np.vstack([indices, origins]), axis=0, return_inverse=True)
-    had = np.bincount(numbers)[numbers[: len(indices)]] - 1
-    turns = had + np.arange(count // len(indices) + 1 + had.max())[:, None]
-    order = np.argsort((turns + rng.random(turns.shape)).ravel())
-    return indices[order[:count] % len(indices)]
-
-
-def christoffel_points(
-    bases: Sequence[Basis], origins: Int[np.ndarray, "n modes"], rng: np.random.Generator
-) -> Float[np.ndarray, "n modes"]:
-    """One draw from the density P_ν² for each origin ν, after Cohen and Migliorati.
-
-    Each coordinate is stratified, which lowers the Gramian's variance.
-    """
-    points = np.empty(origins.shape)
-    for basis, degrees, column in zip(bases, origins.T, points.T, strict=True):
-        for degree in np.unique(degrees):
-            rows = np.flatnonzero(degrees == degree)
-            levels = (rng.permutation(len(rows)) + rng.random(len(rows))) / len(rows)
-            column[rows] = basis._quantiles(int(degree), levels)
-    return points
-
-
-def christoffel_weights(
-    bases: Sequence[Basis], origins: Int[np.ndarray, "n modes"], y: Float[np.ndarray, "n modes"]
-) -> Float[np.ndarray, " n"]:
-    """The inverse of the mixture density that the points came from, whichever sets they served."""
-    distinct, counts = np.unique(origins, axis=0, return_counts=True)
-    return len(y) / (design_matrix(bases, distinct, y) ** 2 @ counts)
 
 
 @kernel
@@ -145,28 +94,3 @@ class LeastSquares:
         noise[0] = 0
         squares = (coefficients**2).sum(axis=1)
         return coefficients * (1 - noise / np.maximum(squares, noise + 1e-300))[:, None]
-
-
-def to_cores(
-    indices: Int[np.ndarray, "m modes"],
-    coefficients: Float[np.ndarray, "m k"],
-    sizes: Sequence[int],
-    tol: float,
-) -> list[np.ndarray]:
-    """The train of a sparse expansion, with the k outputs as its first left rank.
-
-    This is a TT-SVD that keeps one column for each distinct tail of the indices.
-    """
-    truncation = Truncation(tol, None, len(sizes) - 1, coefficients.dtype)
-    cores, tails, carried = [], indices, coefficients.T
-    for size in sizes:
-        degrees = tails[:, 0]
-        tails, column = np.unique(tails[:, 1:], axis=0, return_inverse=True)
-        core = np.zeros((len(carried), size, len(tails)), dtype=carried.dtype)
-        core[:, degrees, column] = carried
-        if tails.shape[1]:
-            unfolding = core.reshape(-1, len(tails))
-            kept = np.asarray(truncation.subspace(unfolding))
-            core, carried = kept.reshape(len(core), size, -1), kept.T @ unfolding
-        cores.append(core)
-    return cores

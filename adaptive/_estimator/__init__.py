@@ -7,6 +7,6 @@ can carry the source.
 """
 
 from .estimator import Estimator
-from .evaluation import Estimate
+from .exact import ExactEstimator
 
-__all__ = ["Estimate", "Estimator"]
+__all__ = ["Estimator", "ExactEstimator"]

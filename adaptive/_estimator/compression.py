@@ -28,12 +28,12 @@ def importance(
     slopes = (elements._gradients(nodal) ** 2).sum(axis=1) * elements._weights[..., None]
     spatial = np.tensordot(field_values**2, slopes, axes=((0, 1), (0, 1)))
     squares = []
-    for k, (field, core) in enumerate(zip(space.field.cores, cores, strict=True)):
+    for k, (field, core) in enumerate(zip(space.train.cores, cores, strict=True)):
         law, mass = zeta_law(space.test_bases[k], space.laws[k])
         points, weights = law.quadrature(field.shape[1] + core.shape[1] - 1)
         a, w = (
             at_points(basis._values(points, part.shape[1]), part, k == len(cores) - 1) ** 2
-            for basis, part in ((space.field.bases[k], field), (space.bases[k], core))
+            for basis, part in ((space.train.bases[k], field), (space.bases[k], core))
         )
         squares.append((mass * weights[:, None, None] * a, w))
     lefts, rights = [spatial], [np.ones((1, 1))]
@@ -48,7 +48,7 @@ def select(
     space: Space, cores: Sequence[np.ndarray], shares: Sequence[np.ndarray], rtol: float
 ) -> Pairs:
     """Drop pairs of relative norm ``rtol`` at each bond, but fill the kernels' padding."""
-    ranks = bond_ranks(space.field.cores, cores)
+    ranks = bond_ranks(space.train.cores, cores)
     kept: list[np.ndarray] = []
     for bond, share in zip(ranks, shares, strict=True):
         pairs = all_pairs(*bond, lifted=space.lift is not None)

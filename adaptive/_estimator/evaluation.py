@@ -1,53 +1,21 @@
 """The estimate from the two trains: the y side, the x side, and their combination."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from fem._boundary import Boundary
-from jaxtt._arrays import Array, bucket, is_traced, namespace, require_finite, to_host, unwrap, wrap
+from jaxtt._arrays import Array, bucket, namespace, require_finite, to_host, unwrap, wrap
 
 from .._fields.base import SpatialCore
 from .._riesz import Riesz
 from .._space import Pairs, Space
+from ..estimators import Estimate, root
 from . import parametric, spatial
 from .pairs import LEADING, all_pairs, bond_ranks, padded_pairs, padded_rank
-
-
-class Estimate(eqx.Module):
-    """The error estimate η and its parts, none of them squared.
-
-    Attributes:
-        total: η, with η² = (c_det · det + sto + alg)² + alg².
-        det: η_det, the mesh's part, without its weight c_det.
-        sto: η_sto, the part of the polynomial degrees.
-        alg: η_alg, the part of the fit: the distance from the Galerkin solution.
-        per_triangle: shape (triangles,). The squares sum to det². Neighbours share an edge equally.
-        per_mode: shape (count,). η_sto on the next degrees of each mode, active or not.
-        flux: the norm of a∇u, in the norm of η_sto. ``rtol`` is relative to it.
-    """
-
-    total: Float[jax.Array, ""]
-    det: Float[jax.Array, ""]
-    sto: Float[jax.Array, ""]
-    alg: Float[jax.Array, ""]
-    per_triangle: Float[jax.Array, " triangles"]
-    per_mode: Float[jax.Array, " count"]
-    flux: Float[jax.Array, ""]
-
-    def __repr__(self) -> str:
-        if is_traced(self) or self.total.ndim:
-            return super().__repr__()
-        parts = ", ".join(
-            f"{name}={float(getattr(self, name)):.3e}" for name in ("total", "det", "sto", "alg")
-        )
-        return f"Estimate({parts})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,18 +26,6 @@ class Fixed:
     spatial_core: SpatialCore
     boundary: Boundary
     riesz: Riesz
-    compression: bool | None
-
-    @cached_property
-    def compiled(self) -> Callable[..., Estimate]:
-        """Under a transformation the estimate is one kernel, which a second call finds again."""
-        return jax.jit(partial(_estimate, self), static_argnums=0)
-
-
-def _estimate(
-    fixed: Fixed, pairs: Pairs | None, mean: Any, amplitudes: Any, source: Any, cores: Any
-) -> Estimate:
-    return evaluate(fixed, pairs, source, *factors_of(fixed, mean, amplitudes, cores))
 
 
 def factors_of(
@@ -93,8 +49,8 @@ def evaluate(
     cores: Sequence[Array],
 ) -> Estimate:
     space, boundary = fixed.space, fixed.boundary
-    elements, rank = space.elements, padded_rank(space.field.cores, cores)
-    bonds, lifted = bond_ranks(space.field.cores, cores), space.lift is not None
+    elements, rank = space.elements, padded_rank(space.train.cores, cores)
+    bonds, lifted = bond_ranks(space.train.cores, cores), space.lift is not None
     pairs = chosen.kept if chosen else [all_pairs(*bond, lifted=lifted) for bond in bonds]
     grams, traces = parametric.contract(space, cores, pairs)
 
@@ -114,18 +70,9 @@ def evaluate(
     xp, (grams, flux_gram, residual_gram, volumes, jumps, modes) = unwrap(parts)
     topology = elements.mesh._topology
     triangles = volumes + (jumps / (2 - topology.on_boundary))[topology.edges_of].sum(axis=1)
-    det, sto = _root(triangles.sum()), _root((flux_gram * grams.outside).sum())
-    alg = _root((residual_gram * (grams.inside if grams.dual is None else grams.dual)).sum())
-    total = _root((space.mesh_weight * det + sto + alg) ** 2 + alg**2)
+    det, sto = root(triangles.sum()), root((flux_gram * grams.outside).sum())
+    alg = root((residual_gram * (grams.inside if grams.dual is None else grams.dual)).sum())
+    total = root((space.mesh_weight * det + sto + alg) ** 2 + alg**2)
     require_finite([total], "the estimate, which overflowed")
-    flux = _root((flux_gram * grams.whole).sum())
-    return wrap(Estimate(total, det, sto, alg, _root(triangles), _root(xp.asarray(modes)), flux))
-
-
-def _root(square: Any) -> Any:
-    """The square root, with derivative zero at zero.
-
-    Rounding may leave a square just below zero.
-    """
-    xp = namespace(square)
-    return xp.where(square <= 0, 0.0, xp.sqrt(xp.where(square <= 0, 1.0, square)))
+    flux = root((flux_gram * grams.whole).sum())
+    return wrap(Estimate(total, det, sto, alg, root(triangles), root(xp.asarray(modes)), flux))

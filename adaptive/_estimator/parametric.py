@@ -156,14 +156,14 @@ def contract(
 ) -> tuple[Grams, list[Trace]]:
     """The Gram matrices at the first bond, padded for the spatial kernels."""
     orthogonal = space.test_bases == space.laws
-    rank = padded_rank(space.field.cores, cores)
+    rank = padded_rank(space.train.cores, cores)
     # Past the last core all functions are the constant 1.
     one = np.ones((1, 1)) if cores else np.ones((pairs[0].shape[1],) * 2)
     grams = Grams(one, 0 * one, *((None, None) if orthogonal else (0 * one, one)))
     right, traces = np.zeros((2, 1), dtype=np.int32), []
     for k in reversed(range(len(cores))):
-        field, is_last = space.field.cores[k], k == len(cores) - 1
-        bases = (space.bases[k], space.field.bases[k], space.test_bases[k], space.laws[k])
+        field, is_last = space.train.cores[k], k == len(cores) - 1
+        bases = (space.bases[k], space.train.bases[k], space.test_bases[k], space.laws[k])
         rule = measures.rule(*bases, cores[k].shape[1], field.shape[1], space.lookahead)
         count, right_count = padded_counts(pairs[k].shape[1], right.shape[1])
         shape = (len(rule.kinds), rank, rank)

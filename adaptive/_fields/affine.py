@@ -42,6 +42,10 @@ class AffineField(ModalField):
         widths = np.array([law._width for law in self._laws])
         return field(self._centre)[:, :, 0], np.abs(field.modes) * widths
 
+    def _linear_parts(self, table: Table) -> Float[np.ndarray, "m q 1+count"]:
+        field = self._coefficient(table)
+        return np.concatenate([field.offset[:, :, None], field.modes], axis=2)
+
     def _check(self, cloud: Table) -> None:
         centre, swings = self._centre_and_swings(cloud)
         lowest = centre - swings.sum(axis=2)

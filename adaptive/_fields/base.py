@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 import fem
 from fem._coefficients import Coefficient, ParametricCoefficient
@@ -24,6 +24,8 @@ MAX_CONTRAST = 2.0
 
 SpatialCore = Callable[[Any, Any], Float[Array, "points s"]]
 """From the mean and the amplitudes to the functions a_j at fixed points. Differentiable in both."""
+Realiser = Callable[[Any, Any, Float[Array, "n count"]], Float[Array, "m q n"]]
+"""From the mean, the amplitudes and n parameter vectors to the coefficient at fixed points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,12 @@ class Table:
     x: Float[np.ndarray, "2 m q"]
     mean: Any = None
     shapes: Any = None
+
+    def picked(self, numbers: Int[np.ndarray, " k"]) -> "Table":
+        """The table of shape (k, 1) at some of the points, which are numbered row by row."""
+        at = np.divmod(numbers[:, None], self.x.shape[2])
+        mean = self.mean[at] if np.ndim(self.mean) else self.mean
+        return Table(self.x[:, *at], mean, None if self.shapes is None else self.shapes[at])
 
 
 def as_data(data: Any, name: str) -> Any:
@@ -88,6 +96,18 @@ class Field(eqx.Module):
 
     @abstractmethod
     def _coefficient(self, table: Table) -> Coefficient: ...
+
+    @abstractmethod
+    def _realiser(self, table: Table) -> Realiser:
+        """The result outlives a trace, so it must hold on to nothing that may be traced."""
+
+    def _linear_parts(self, table: Table) -> Float[np.ndarray, "m q 1+count"] | None:
+        """The factors of 1 and of each parameter, if the coefficient is their sum."""
+        return None
+
+    def _is_idle(self, table: Table) -> Bool[np.ndarray, " count"]:
+        """Which parameters are known to have no effect at these points."""
+        return np.zeros(len(self._laws), dtype=bool)
 
     @abstractmethod
     def _check(self, cloud: Table) -> None:
@@ -150,6 +170,21 @@ class ModalField(Field):
         mean = np.broadcast_to(table.mean, table.x.shape[1:])
         modes = table.shapes * np.asarray(self.modes.amplitudes)
         return ParametricCoefficient(mean, modes, self._exponential)
+
+    def _realiser(self, table: Table) -> Realiser:
+        shapes, exponential = table.shapes, self._exponential
+        m, q, count = shapes.shape
+
+        def realise(mean: Any, amplitudes: Any, y: Array) -> Array:
+            xp, (mean, amplitudes, y) = unwrap((mean, amplitudes, y))
+            values = xp.matmul(shapes.reshape(m * q, count), (amplitudes * y).T).reshape(m, q, -1)
+            values += mean[..., None]
+            return xp.exp(values) if exponential else values
+
+        return realise
+
+    def _is_idle(self, table: Table) -> Bool[np.ndarray, " count"]:
+        return ~table.shapes.any(axis=(0, 1)) | (np.asarray(self.modes.amplitudes) == 0)
 
     def _spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
         shapes, project = table.shapes, type(self)._projection

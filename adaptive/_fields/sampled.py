@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
@@ -11,26 +12,23 @@ from numpy.typing import ArrayLike
 
 import fem
 from fem._coefficients import CalledCoefficient, Coefficient, positive_values
-from jaxtt import Hermite, _sparse
+from jaxtt import Hermite, learning
+from jaxtt._arrays import Array, is_traced
 from jaxtt._bases import Basis, draw
-from jaxtt._fit.greedy import greedy
-from jaxtt._fit.validation import prepare
 from jaxtt._functional import per_variable
 from jaxtt._rounding import orthogonalise_cores, round_cores
 
-from .base import MAX_CONTRAST, Field, FieldTrain, SpatialCore, Table
+from .base import MAX_CONTRAST, Field, FieldTrain, Realiser, SpatialCore, Table
 
 _POINTS = 600  # of the cloud, at which the field is fitted
-_MAX_SIZE = 32  # polynomials in one parameter
-_BASE_POINTS = 3
-_FIRST_SAMPLES, _MAX_SAMPLES = 200, 6400
+_MAX_DEGREE, _MAX_TERMS = 31, 2000  # of that fit
 _ANCHORS = 4  # for each function A_j
 
 
 class SampledField(Field):
     """Any positive coefficient that is smooth in its parameters, given by its values.
 
-    ``solve`` fits a train to samples of it, and warns if that fit limits the estimator.
+    For the exact estimator, ``solve`` fits a train to samples of it, and warns if that fit is a limit.
 
     Args:
         function: ``function(x, y)`` returns an array shaped like ``x[0]``, for coordinates ``x[0]``
@@ -56,6 +54,17 @@ class SampledField(Field):
 
     def _coefficient(self, table: Table) -> Coefficient:
         return CalledCoefficient(self.function, table.x)
+
+    def _realiser(self, table: Table) -> Realiser:
+        coefficient = self._coefficient(table)
+
+        def realise(mean: None, amplitudes: None, y: Array) -> Array:
+            if not is_traced(y):
+                return positive_values(coefficient, np.asarray(y))
+            like = jax.ShapeDtypeStruct((*table.x.shape[1:], len(y)), y.dtype)
+            return jax.pure_callback(lambda y: coefficient(np.asarray(y)), like, y)
+
+        return realise
 
     def _values(self, cloud: Table, y: np.ndarray) -> Float[np.ndarray, "points n"]:
         return positive_values(self._coefficient(cloud), y).reshape(-1, len(y))
@@ -87,30 +96,34 @@ class SampledField(Field):
         few = Table(cloud.x.reshape(2, -1, 1)[:, rng.permutation(cloud.x[0].size)[:_POINTS]])
         typical = self._values(few, self._centre)
 
-        def relative(y: np.ndarray) -> Float[np.ndarray, "n points"]:
-            return (self._values(few, y) / typical).T
+        # Each step of growth calls the field at the new points only.
+        known = np.zeros((0, typical.size))
 
-        expected = _sizes_along_axes(relative, bases, tol, rng)
-        sizes, count = [len(terms) for terms in expected], _FIRST_SAMPLES
+        def model(y: np.ndarray) -> Float[np.ndarray, "n points"]:
+            nonlocal known
+            if len(fresh := y[len(known) :]):
+                known = np.vstack([known, (self._values(few, fresh) / typical).T])
+            return known / np.sqrt(typical.size)
+
+        growth = learning.Growth(max_degrees=np.full(len(bases), _MAX_DEGREE), least_samples=100)
+        terms, design = learning.constant_term(len(bases)), learning.Design.empty(bases)
         while True:
-            indices = _sparse.largest_indices(expected, count // 4)
-            origins = _sparse.next_origins(indices, indices[:0], count, rng)
-            y = _sparse.christoffel_points(bases, origins, rng)
-            weights = _sparse.christoffel_weights(bases, origins, y)
-            samples, _ = prepare(y, relative(y), weights, bases, sizes, tol=tol / 4)
-            expansion = greedy(samples.split(rng.permutation(count), count - count // 8))
-            error = np.sqrt(expansion.square)
-            if error <= 2 * tol or count >= _MAX_SAMPLES:
+            design, expansion = learning.fit_terms(model, terms, design, growth, rng)
+            norm = float(np.linalg.norm(expansion.coefficients))
+            error = expansion.error / norm
+            new = learning.more_terms(expansion, tol * norm, growth) if error > tol else terms[:0]
+            if not len(new) or len(terms) + len(new) > _MAX_TERMS:
                 break
-            count *= 2
+            terms = np.vstack([terms, new])
         if error > 10 * tol:
             warnings.warn(
                 f"The field could be fitted to {error:.1e} only, not {tol:.1e}, which limits the "
                 "estimator. Is it smooth in the parameters?",
                 stacklevel=2,
             )
-        used = (expansion.indices.max(axis=0) + 1).tolist()
-        cores = _sparse.to_cores(expansion.indices, expansion.coefficients, used, tol / 2)
+        coefficients = learning.principal_outputs(expansion.coefficients, tol / 4)[0]
+        used = (expansion.terms.max(axis=0) + 1).tolist()
+        cores = learning.to_cores(expansion.terms, coefficients, used, tol / 2)
         whole = round_cores([np.eye(len(cores[0]))[None], *cores], tol / 2, None)
         return orthogonalise_cores(whole, 0)[1:]
 
@@ -132,26 +145,3 @@ class SampledField(Field):
 
     def __repr__(self) -> str:
         return f"SampledField({len(self._laws)} parameters)"
-
-
-def _sizes_along_axes(
-    field: Callable[[np.ndarray], np.ndarray],
-    bases: Sequence[Basis],
-    tol: float,
-    rng: np.random.Generator,
-) -> list[Float[np.ndarray, " _"]]:
-    """For each parameter, the relative sizes of the degrees that matter.
-
-    Several lines are tried, since a parameter may have no effect while the others are at the mean.
-    """
-    starts, expected = draw(bases, _BASE_POINTS, rng), []
-    for k, basis in enumerate(bases):
-        points, weights = basis.quadrature(_MAX_SIZE)
-        y = np.repeat(starts[:, None], _MAX_SIZE, axis=1)
-        y[:, :, k] = points
-        values = field(y.reshape(-1, len(bases))).reshape(_BASE_POINTS, _MAX_SIZE, -1)
-        terms = (basis._values(points, _MAX_SIZE).T * weights) @ values
-        sizes = np.maximum.accumulate(np.linalg.norm(terms, axis=(0, 2))[::-1])[::-1]
-        sizes /= sizes[0]
-        expected.append(sizes[sizes > tol / (2 * np.sqrt(len(bases)))])
-    return expected

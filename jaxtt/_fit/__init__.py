@@ -1,6 +1,6 @@
 """Regression on given samples, which need not suit any particular set of polynomials.
 
-``greedy`` finds a sparse expansion, ``refinement`` improves a train by ALS with learned priors, and
+``learning`` finds a sparse expansion, ``refinement`` improves a train by ALS with learned priors, and
 ``validation`` lets held-out samples judge them.
 """
 

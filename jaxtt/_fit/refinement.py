@@ -12,8 +12,7 @@ from jaxtyping import Float
 
 from .._linalg import svd
 from .._rounding import orthogonalise_cores, reverse
-from .greedy import EXACT
-from .samples import Samples, ridge
+from .samples import EXACT, Samples, ridge
 
 Centre = Float[np.ndarray, "outputs r d s"]
 Interface = Float[np.ndarray, "r n"]

@@ -1,4 +1,4 @@
-"""Samples as the fitting methods see them, and the ridge regression that they share."""
+"""Samples that are fitted or held out, and the ridge regression of ALS on them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,18 @@ from jaxtyping import Array, Float
 
 from .._algebra import contract_rows
 from .._arrays import bucket, pad_to
+from .._bases import Basis
 from .._kernels import kernel
+
+EXACT = 1e-26  # a mean squared error that is rounding noise
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
     """The first ``fitted`` samples are fitted, and the others are held out."""
 
+    bases: Sequence[Basis]
+    y: Float[np.ndarray, "n variables"]
     polynomials: list[Float[np.ndarray, "_ n"]]
     """Each variable's, at the samples."""
     values: Float[np.ndarray, "outputs n"]
@@ -27,7 +32,8 @@ class Samples:
 
     def split(self, order: np.ndarray, fitted: int) -> "Samples":
         polynomials = [np.ascontiguousarray(table[:, order]) for table in self.polynomials]
-        return Samples(polynomials, self.values[:, order], self.roots[order], fitted)
+        values, roots = self.values[:, order], self.roots[order]
+        return Samples(self.bases, self.y[order], polynomials, values, roots, fitted)
 
     def predict(self, cores: Sequence[np.ndarray]) -> Float[np.ndarray, "outputs n"]:
         return contract_rows(cores, [table.T for table in self.polynomials]).T * self.roots

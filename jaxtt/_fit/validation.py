@@ -15,11 +15,10 @@ from .._bases import Basis, Legendre
 from .._functional import FunctionalTT, degree_sizes, per_variable
 from .._linalg import apply_left, gram_factor, svd
 from .._rounding import Truncation, round_cores
-from .._sparse import to_cores
 from .._train import TT
-from .greedy import EXACT, greedy
+from ..learning import Expansion, Growth, design_matrix, grow_on_given_samples, to_cores
 from .refinement import Refinement
-from .samples import Samples
+from .samples import EXACT, Samples
 
 _MIN_SAMPLES = 5
 _HELD_OUT = 500  # so many held-out samples give the error well enough
@@ -29,6 +28,7 @@ _MAX_FOLDS = 8
 _MAX_ITERATIONS = 40
 _PATIENCE = 3
 _HORIZON = 8
+_MAX_TERMS, _IDLE_ROUNDS = 1500, 5
 _TRIAL = 6  # iterations after which the two starts are compared
 
 
@@ -95,7 +95,7 @@ def fit(
     shares = _checked_weights(weights, len(points))
 
     points, targets, shares, scatter = _merged(*(a[shares > 0] for a in (points, targets, shares)))
-    samples, head = prepare(points, targets, shares, laws, sizes)
+    samples, head = _prepare(points, targets, shares, laws, sizes)
     with threadpool_limits(1):  # Idle BLAS threads would spin against XLA's.
         cores, error = _cross_validate(samples, tol, max_rank, np.random.default_rng(seed))
     error = math.sqrt(error**2 * (1 - scatter) + scatter)
@@ -140,14 +140,12 @@ def _merged(
     return distinct, means, totals, lost / (whole or 1.0)
 
 
-def prepare(
+def _prepare(
     y: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray,
     bases: Sequence[Basis],
     sizes: Sequence[int],
-    *,
-    tol: float = 1e-13,
 ) -> tuple[Samples, Float[np.ndarray, "outputs k"]]:
     """Samples of the values' k principal components, and the matrix back to the values."""
     if len(y) < _MIN_SAMPLES:
@@ -158,13 +156,12 @@ def prepare(
     peak = np.abs(values).max() or 1.0
     weighted = values.reshape(len(y), -1).T * roots / peak
     directions, spectrum, _ = svd(gram_factor(weighted))
-    directions = directions[:, : max(1, (spectrum > tol * spectrum[0]).sum())]
+    directions = directions[:, : max(1, (spectrum > 1e-13 * spectrum[0]).sum())]
     size = np.linalg.norm(spectrum) / math.sqrt(len(y)) or 1.0
     columns = zip(bases, y.T, sizes, strict=True)
     tables = [basis._values(column, count).T for basis, column, count in columns]
-    return Samples(tables, directions.T @ weighted / size, roots, len(y)), directions * (
-        size * peak
-    )
+    samples = Samples(bases, y, tables, directions.T @ weighted / size, roots, len(y))
+    return samples, directions * (size * peak)
 
 
 def _cross_validate(
@@ -198,16 +195,37 @@ def _estimate(squares: Float[np.ndarray, " n"]) -> float:
     return math.sqrt(mean) * (1 + _TAIL_ALLOWANCE * max(1 - 3 / kurtosis, 0))
 
 
+def _best_expansion(samples: Samples, sizes: Sequence[int]) -> tuple[Expansion, float]:
+    """The one along the way that predicts the held-out samples best, and its squared error.
+
+    The terms were chosen on the fitted samples, which flatters their leave-one-out error.
+    """
+    (y, held), roots = np.split(samples.y, [samples.fitted]), samples.roots[: samples.fitted]
+    values = (samples.values[:, : samples.fitted] / roots).T
+    truth, held_roots = samples.values[:, samples.fitted :].T, samples.roots[samples.fitted :, None]
+    growth, idle = Growth(max_degrees=np.subtract(sizes, 1)), 0
+    path: list[tuple[Expansion, float]] = []
+    for expansion in grow_on_given_samples(samples.bases, y, roots**2, values, growth, _MAX_TERMS):
+        found = design_matrix(samples.bases, expansion.terms, held) @ expansion.coefficients
+        square = float(((held_roots * found - truth) ** 2).sum(axis=1).mean())
+        idle = 0 if all(square < 0.97 * earlier for _, earlier in path) else idle + 1
+        path.append((expansion, square))
+        if idle >= _IDLE_ROUNDS or square < EXACT:
+            break
+    return min(path, key=lambda pair: pair[1])
+
+
 def _fit_fold(samples: Samples, goal: float, max_rank: int) -> list[np.ndarray]:
     """Refine a sparse expansion, and its constant for functions that have low rank instead."""
-    expansion, sizes = greedy(samples), [len(table) for table in samples.polynomials]
-    precision = max(math.sqrt(expansion.square) / 10, 1e-14)
-    sparse = to_cores(expansion.indices, expansion.coefficients, sizes, precision)
+    sizes = [len(table) for table in samples.polynomials]
+    expansion, square = _best_expansion(samples, sizes)
+    precision = max(math.sqrt(square) / 10, 1e-14)
+    sparse = to_cores(expansion.terms, expansion.coefficients, sizes, precision)
     if max(map(len, sparse[1:]), default=1) > max_rank:
         sparse = round_cores(sparse, None, max_rank)
     starts = [sparse]
     if len(samples.values) == 1:
-        starts.append(to_cores(expansion.indices[:1], expansion.coefficients[:1], sizes, 0.0))
+        starts.append(to_cores(expansion.terms[:1], expansion.coefficients[:1], sizes, 0.0))
     runs = [Refinement(cores, samples, max_rank) for cores in starts]
     for iteration in range(_MAX_ITERATIONS):
         least = min(run.square for run in runs)

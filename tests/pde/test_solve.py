@@ -2,11 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+from adaptive._refinement import doerfler
 from problems import DOMAINS, FIELDS, MOMENTS, POISSON, paper_problem, small_run
 
 import adaptive
 import fem
-from adaptive._refinement import doerfler
 
 QUICK = [("affine", 2, "lshape", 0), ("affine", 4, "square", 0), ("lognormal", 4, "square", 0)]
 EXPERIMENTS = [

@@ -7,14 +7,14 @@ from concurrent.futures import Executor
 from fem._batches import Solver
 from jaxtt._archive import PathLike
 
-from ._checkpoint import Checkpoint
-from ._problem import Problem
-from ._result import Result, Step
-from ._settings import Settings
-from ._setup import Setup
-from ._solver import Sampler
-from ._step import Run, State, first_state, take_step
-from ._stopping import Tolerance
+from .._problem import Problem
+from .._result import Result, Step
+from .._settings import Settings
+from .._solver import Sampler
+from .checkpoint import Checkpoint
+from .plan import Level
+from .step import Run, State, affordable, first_state, take_step
+from .stopping import Tolerance
 
 
 def solve(
@@ -36,8 +36,8 @@ def solve(
     Args:
         problem: what to solve.
         tol: the bound on η, which has the units of the flux a∇u.
-        rtol: the bound on η over the norm of that flux. Either bound ends the run. Without both,
-            ``rtol`` is 0.01.
+        rtol: the bound on η over the norm of that flux, which estimates the relative energy error.
+            Either bound ends the run. Without both, ``rtol`` is 0.01.
         degree: of the Lagrange elements: 1, 2 or 3.
         seed: the same seed gives the same result.
         settings: ``Settings()`` by default.
@@ -55,9 +55,9 @@ def solve(
         ``reason``.
 
     Raises:
-        ValueError: for a tolerance that is not positive, another degree, a lognormal field too
-            strong for the estimator's ζ weight, a checkpoint of another run, or a solver that
-            returns NaN or a wrong shape.
+        ValueError: for a tolerance that is not positive, another degree, a checkpoint of another
+            run, a solver that returns NaN or a wrong shape, or if the exact estimator is forced on
+            a lognormal field that is too strong for it.
         RuntimeError: if the solver raises. The message names the sample.
         KeyboardInterrupt: on Ctrl-C. Its attribute ``result`` holds the finished steps, or None.
     """
@@ -76,11 +76,10 @@ def solve(
     try:
         if file and (saved := file.read()):
             result, plan = saved
-            state = State(plan, Setup(problem, plan.space.elements), *run.judge(result))
+            state = State(plan, Level(problem, plan.space.elements), *run.judge(result))
         else:
-            with run.threads.limit(limits=1):
-                state = first_state(problem, degree, settings)
-        while not state.is_final:
+            state = first_state(run, problem, degree)
+        while not (state := affordable(run, state)).is_final:
             state = take_step(run, state)
             assert state.result is not None
             if file and state.is_sound:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
-from ._result import Result, Step
-from ._settings import Settings
+from .._result import Result, Step
+from .._settings import Settings
+from .estimating import is_confirmed
 
 _DEFAULT_RTOL = 1e-2
 _PROGRESS = 0.97  # a step makes progress if η falls below this share of the best so far
+_LEAST_RATE = 0.15  # and, beyond a small fit, faster than this power of the samples
+_SMALL_FIT = 400
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Tolerance:
 
 
 def judged(
-    result: Result, tolerance: Tolerance, certify: bool, settings: Settings, mismatch: str | None
+    result: Result, tolerance: Tolerance, certify: bool, obstacle: str | None, mismatch: str | None
 ) -> tuple[Result, bool]:
     """The result with ``converged`` and ``reason`` set, and whether the run ends with it."""
     error, target = float(result.estimate.total), tolerance.target(float(result.estimate.flux))
@@ -41,8 +44,8 @@ def judged(
     if certify and (certificate := result.certificate):
         error, target = certificate.upper, tolerance.target(certificate.energy)
         figure = f"The certified energy error {certificate}"
-    converged = error <= target and not mismatch and not (certify and not result.certificate)
-    hindrance = mismatch or obstacle(result.history, settings)
+    is_sure = bool(result.certificate) if certify else is_confirmed(result.surrogate.space)
+    converged, hindrance = error <= target and is_sure and not mismatch, mismatch or obstacle
     if converged:
         reason = f"{figure} is within the tolerance {target:.3g}."
     else:
@@ -95,5 +98,9 @@ def obstacle(history: Sequence[Step], settings: Settings) -> str | None:
 
 def is_stalled(history: Sequence[Step], steps: int) -> bool:
     """Whether the last ``steps`` steps have made no progress."""
-    totals = [step.total for step in history]
-    return len(totals) > steps and min(totals[-steps:]) > _PROGRESS * min(totals[:-steps])
+    if len(history) <= steps:
+        return False
+    best, last = min(history[:-steps], key=lambda step: step.total), history[-1]
+    growth = last.samples / max(history[-1 - steps].samples, _SMALL_FIT)
+    share = min(_PROGRESS, growth**-_LEAST_RATE)
+    return min(step.total for step in history[-steps:]) > share * best.total

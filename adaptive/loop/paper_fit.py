@@ -1,29 +1,30 @@
-"""From sample solutions to a surrogate."""
+"""The paper's fit: ALS on plain draws, from least squares on the terms that should be largest."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtt import _als, _sparse
+from jaxtt import _als, _sparse, learning
 from jaxtt._linalg import apply_left
 from jaxtt._rounding import Truncation, orthogonalise_cores, round_cores
 
-from ._plan import Plan
-from ._sampling import Design
-from ._settings import Settings
-from ._setup import Setup
-from ._surrogate import Surrogate
+from .._settings import ROUNDING, Settings
+from .._setup import Setup
+from .._surrogate import Surrogate
+from ..sampling import Snapshots
+from .plan import PaperPlan
+from .rules import Fit
+from .sweeps import swept
 
-_DAMPING, _DAMPING_PER_MODE = 0.5, 0.125  # each core fits a share of the noise
+_MAX_TERMS = 1000
 _SMALLEST_TOL = 1e-7  # the spatial basis comes from a Gram matrix, which resolves no more
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """A surrogate, and its regression problem in the active modes."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PaperFit(Fit):
+    """With its regression problem in the active modes."""
 
-    surrogate: Surrogate
     cores: list[np.ndarray]
     """The active modes' cores. Their first left rank numbers orthonormal spatial functions."""
     data: _als.Data
@@ -31,44 +32,41 @@ class Fit:
     """The squared norm of the lift, in the norm of those functions."""
 
 
-def fit(
+def fit_by_als(
     setup: Setup,
-    plan: Plan,
-    design: Design,
-    solutions: Float[np.ndarray, "n size"],
+    plan: PaperPlan,
+    snapshots: Snapshots,
     settings: Settings,
     rng: np.random.Generator,
-) -> Fit:
-    """Least squares on the sparse set, compressed to a train, and then any sweeps of ALS."""
-    space, active = plan.space, plan.active
+) -> PaperFit:
+    space, active, solutions = plan.space, plan.active, snapshots.solutions
+    bases, y = [space.bases[mode] for mode in active], snapshots.y[:, active]
+    count, weights = min(len(y) // learning.OVERSAMPLING, _MAX_TERMS), np.ones(len(y))
+    indices = _sparse.largest_indices([plan.expected[mode] for mode in active], count)
+    least_squares = _sparse.LeastSquares(learning.design_matrix(bases, indices, y), weights)
+
     metric, inner, lift_square = setup.metric, solutions.compress(space.free, axis=1), 0.0
     if space.lift is not None:
         inner -= space.lift[space.free]
         slopes = space.elements._gradients(space.lift[:, None] - setup.boundary.level)[..., 0]
         lift_square = ((slopes**2).sum(axis=1) * setup.typical**2 * space.elements._weights).sum()
-    coefficients = design.least_squares.solve(inner, settings.min_eigenvalue)
+    coefficients = least_squares.solve(inner, settings.min_eigenvalue)
     gram = coefficients @ (metric @ coefficients.T)
-    tol = max(settings.rounding * plan.relative_error, _SMALLEST_TOL)
+    tol = max((settings.rounding or ROUNDING) * plan.relative_error, _SMALLEST_TOL)
     if gram.trace() > 0:  # The tolerance is relative to the whole flux, and the train to its own.
         tol = min(tol * np.sqrt(1 + lift_square / gram.trace()), max(tol, 0.5))
     functions = _principal_functions(coefficients, gram, tol)
     coordinates = metric @ functions
-    data = _als.Data(
-        [space.bases[mode] for mode in active],
-        design.y[:, active],
-        inner @ coordinates,
-        design.weights,
-    )
+    data = _als.Data(bases, y, inner @ coordinates, weights)
 
     spatial = np.zeros((1, space.elements.size, functions.shape[1]))
     spatial[0, space.free] = functions
     if not active:
         cores, head = [], (coefficients @ coordinates).T
     else:
-        terms = design.least_squares.shrunk(coefficients @ coordinates, data.values)
-        start = _sparse.to_cores(design.indices, terms, [plan.sizes[mode] for mode in active], tol)
-        damping = max(_DAMPING, _DAMPING_PER_MODE * len(active))
-        cores = _als.regress(start, data, tol=tol, sweeps=settings.sweeps, damping=damping, rng=rng)
+        terms = least_squares.shrunk(coefficients @ coordinates, data.values)
+        start = learning.to_cores(indices, terms, [plan.sizes[mode] for mode in active], tol)
+        cores = swept(start, data, tol, settings, rng)
         # Singular vectors at every bond let the estimator tell which functions matter.
         first, *cores = orthogonalise_cores(
             round_cores([np.eye(len(cores[0]))[None], *cores], tol / 4, None), 0
@@ -76,7 +74,17 @@ def fit(
         head = first[0]
     whole = [spatial @ head, *_with_inactive_modes(cores, plan.sizes)]
     regressed = [apply_left(head, cores[0]), *cores[1:]] if cores else []
-    return Fit(Surrogate(whole, space), regressed, data, lift_square)
+    all_terms = np.zeros((len(indices), len(plan.sizes)), dtype=int)
+    all_terms[:, active] = indices
+    return PaperFit(
+        surrogate=Surrogate(whole, space),
+        terms=all_terms,
+        num_samples=len(y),
+        snapshots=snapshots,
+        cores=regressed,
+        data=data,
+        lift_square=lift_square,
+    )
 
 
 def _principal_functions(

@@ -1,0 +1,126 @@
+"""The estimate as an average over the parameters that a space has drawn."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxtt._algebra import contract_rows
+from jaxtt._arrays import Array, is_traced, namespace, require_finite, stream, to_host, wrap
+
+from .._settings import MESH_WEIGHTS
+from .._setup import Setup
+from .._space import Space
+from .._surrogate import Surrogate
+from .estimate import Estimate, root
+from .residuals import POINTS, Residuals
+
+SAFETY = 1.25  # η over the error that is expected
+# The mesh's error over what the next two degrees show of it, where the solution is singular.
+_SATURATIONS = {1: 1.25, 2: 1.55, 3: 1.6}
+_STANDARD_ERRORS = 2  # are added to the mean square
+_PROBES = 2  # the least points for each mode's indicator
+
+
+class SampledEstimator:
+    """The relative energy error, times the flux. Its cost on the mesh is linear in the rank."""
+
+    def __init__(self, setup: Setup, space: Space, residuals: Residuals) -> None:
+        assert space.draws is not None
+        self.space, self._draws, self._residuals = space, space.draws.design, residuals
+        self._field, self._level = setup.problem.field._realiser(setup.table), setup.boundary.level
+        self._typical = residuals.typical
+
+    def __call__(self, mean: Any, amplitudes: Any, source: Any, surrogate: Surrogate) -> Estimate:
+        inputs = (mean, amplitudes, source, surrogate.cores)
+        return self._compiled(*inputs) if is_traced(inputs) else self._estimate(*to_host(inputs))
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._estimate)
+
+    def _estimate(
+        self, mean: Any, amplitudes: Any, source: Any, cores: Sequence[Array]
+    ) -> Estimate:
+        def block(shared: Any, triangles: Array, rows: Any) -> Any:
+            (mean, amplitudes, source, cores), (numbers, weights) = shared, rows
+            y = namespace(numbers).asarray(self._draws.y)[numbers]
+            nodal = self._nodal(cores, self._polynomials(cores, y), np.ones(POINTS))
+            found = self._residuals.errors(self._field(mean, amplitudes, y), nodal, source)
+            parts = (*found.norms[:2], found.triangles.sum(axis=0), found.discrete)
+            return triangles + found.triangles @ weights, parts
+
+        space, weights = self.space, self._draws.weights / self._draws.weights.sum()
+        triangles, (energies, fluxes, meshes, discretes) = stream(
+            block,
+            (mean, amplitudes, source, cores),
+            np.zeros(len(self._typical)),
+            (np.arange(len(weights)), weights),
+            POINTS,
+        )
+        xp, energy, flux = namespace(triangles), energies @ weights, fluxes @ weights
+        units = xp.where(energy > 0, flux / xp.where(energy > 0, energy, 1), self._typical.mean())
+        # In the exact estimator's scale, so that c_det means the same in both.
+        degree = space.elements.degree
+        scale = (_SATURATIONS[degree] / MESH_WEIGHTS[degree]) ** 2
+        squares = space.mesh_weight**2 * scale * meshes + discretes
+        square = squares @ weights
+        spread = root((weights * (squares - square)) ** 2 @ np.ones(len(weights)))
+        total = SAFETY * root(units * (square + _STANDARD_ERRORS * spread))
+        require_finite([total], "the estimate, which overflowed")
+        triangles, modes = units * scale * triangles, units * self._modes(mean, amplitudes, cores)
+        parts = (
+            triangles.sum(),
+            modes.sum(),
+            units * (discretes @ weights),
+            triangles,
+            modes,
+            flux,
+        )
+        return wrap(Estimate(total, *map(root, parts)))
+
+    def _modes(self, mean: Any, amplitudes: Any, cores: Sequence[Array]) -> Float[Array, " count"]:
+        """The energy of the flux at each mode's next degree.
+
+        That is the coefficient's linear part in the mode, times the surrogate's top degree in it.
+        """
+        laws, count = self.space.laws, len(self.space.laws)
+        if not count:
+            return np.zeros(0)
+        sizes = np.array([core.shape[1] for core in cores[1:]])
+        modes = np.arange(-(-_PROBES * count // POINTS) * POINTS) % count
+        is_probed = modes[:, None] == np.arange(count)
+        plain = self._draws.y[~self._draws.origins.any(axis=1)]
+        y = np.where(is_probed, [law._centre for law in laws], np.resize(plain, is_probed.shape))
+        steps = is_probed * [law._width * law._recurrence(1)[0] for law in laws]
+        rows = [
+            np.where(is_probed[:, [k]], np.eye(size)[-1], values)
+            for k, (size, values) in enumerate(zip(sizes, self._polynomials(cores, y), strict=True))
+        ]
+
+        def block(shared: Any, total: None, part: Any) -> Any:
+            (mean, amplitudes, cores), (y, steps, rows, lifted) = shared, part
+            low, high = (self._field(mean, amplitudes, y + sign * steps) for sign in (-1, 1))
+            weight = (high - low) ** 2 / (2 * (high + low))
+            return None, self._residuals.norms(weight, self._nodal(cores, rows, lifted)).energy
+
+        parts = (y, steps, rows, 1.0 * (sizes[modes] == 1))
+        energies = stream(block, (mean, amplitudes, cores), None, parts, POINTS)[1]
+        gains = [law._recurrence(size) for law, size in zip(laws, sizes, strict=True)]
+        shares = is_probed / is_probed.sum(axis=0) * [(b[-1] / b[0]) ** 2 for b in gains]
+        return energies @ shares
+
+    def _polynomials(self, cores: Sequence[Array], y: Float[Array, "n count"]) -> list[Array]:
+        columns = zip(self.space.bases, y.T, cores[1:], strict=True)
+        return [basis._values(column, core.shape[1]) for basis, column, core in columns]
+
+    def _nodal(
+        self, cores: Sequence[Array], rows: Sequence[Array], lifted: Float[Array, " n"]
+    ) -> Float[Array, "size n"]:
+        functions = contract_rows(cores[1:], rows).T if rows else np.ones((1, len(lifted)))
+        nodal, lift = cores[0][0] @ functions, self.space.lift
+        # Only gradients count, and without its level a constant has exactly none.
+        return nodal if lift is None else nodal + (lift - self._level)[:, None] * lifted

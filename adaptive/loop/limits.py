@@ -1,0 +1,70 @@
+"""The time and the memory of a run. Work asks before it starts, so nothing is broken off."""
+
+import math
+import time
+from collections.abc import Sequence
+
+from jaxtt.backend import memory_allowed, memory_in_use
+
+from .._result import Step
+from .._settings import Settings
+
+_COMPILING = 0.6  # seconds, for kernels of a new shape
+_SPARE_BYTES = 100e6  # for those, and for all that is small
+_SMALL_FIT = 400  # samples; up to here a fit takes the same time
+_BYTES_PER_NODE, _BYTES_PER_NODE_AND_MODE = 20_000, 150  # of a mesh's tables and factors
+
+
+class Limits:
+    """``max_seconds`` and ``max_memory``. The first refusal is kept as ``reason``."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._start, self._seconds = time.perf_counter(), settings.max_seconds or math.inf
+        self._bytes = settings.max_memory or memory_allowed() / 2
+        self.reason: str | None = None
+
+    def allow(self, seconds: float, size: float) -> bool:
+        """Whether work that takes so long, and so many more bytes, stays within them."""
+        if time.perf_counter() - self._start + seconds + _COMPILING > self._seconds:
+            limit, name = f"{self._seconds:g} seconds", "max_seconds"
+        elif memory_in_use() + size + _SPARE_BYTES > self._bytes:
+            limit, name = f"{self._bytes / 1e9:.3g} GB of memory", "max_memory"
+        else:
+            return True
+        self.reason = self.reason or (
+            f"more work would pass the limit of {limit}. Raise Settings.{name}, or ask for a "
+            "larger tolerance."
+        )
+        return False
+
+
+def seconds_per_solve(history: Sequence[Step], nodes: int) -> float:
+    """On a mesh of ``nodes``, from the last solves. A factorisation grows with the power 1.5."""
+    last = next((step for step in reversed(history) if step.solves), None)
+    return last.seconds["solve"] / last.solves * (nodes / last.nodes) ** 1.5 if last else 0.0
+
+
+def seconds_to_finish(history: Sequence[Step], nodes: int) -> float:
+    """For the phases after the fit."""
+    last = history[-1]
+    return sum(last.seconds[k] for k in ("estimate", "certify", "refine")) * nodes / last.nodes
+
+
+def seconds_of_step(history: Sequence[Step], nodes: int, samples: int, solves: int) -> float:
+    last = history[-1]
+    more = max(samples, _SMALL_FIT) / max(last.samples, _SMALL_FIT)
+    return (
+        solves * seconds_per_solve(history, nodes)
+        + last.seconds["sample"] * max(more, nodes / last.nodes)
+        + last.seconds["fit"] * more**3
+        + seconds_to_finish(history, nodes)
+    )
+
+
+def mesh_bytes(nodes: int, modes: int) -> int:
+    return nodes * (_BYTES_PER_NODE + _BYTES_PER_NODE_AND_MODE * modes)
+
+
+def solution_bytes(nodes: int, solves: int) -> int:
+    """With the copies that stacking and fitting them make."""
+    return 4 * 8 * nodes * solves

@@ -1,0 +1,98 @@
+"""A few exact solves span the solutions, and residuals say where to solve next."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxtt._arrays import pad_to, to_host
+from jaxtt.learning import Design, Terms
+
+from .._setup import Setup
+from ..estimators import POINTS, Residuals
+from .basis import SpatialBasis
+from .exact import Snapshots, Solve
+from .galerkin import Galerkin
+from .separation import separate
+
+_CHECKED = 2 * POINTS  # fresh points in each check
+_LEAST_BATCH, _GROWTH = 6, 0.5  # a batch of solves is at most the larger of these, one as a share
+_MAX_BATCHES = 8  # in one step
+_PROGRESS = 0.9  # two batches must take the error below this share
+_FIELD_SHARE, _MISFIT = 0.3, 20  # the separated field's error over the goal: typical, and at worst
+
+
+class ProjectedSamples:
+    """A ``learning`` model whose values are Galerkin projections.
+
+    Attributes:
+        error: their relative root mean square energy error, as last checked.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        residuals: Residuals,
+        basis: SpatialBasis,
+        snapshots: Snapshots,
+        solve: Solve,
+    ) -> None:
+        self._setup, self._residuals, self._solve = setup, residuals, solve
+        self.basis, self.snapshots, self.error = basis, snapshots.solved(solve), math.inf
+        basis.include(self.snapshots.solutions)
+
+    def enrich(
+        self, goal: float, terms: Terms, rng: np.random.Generator, allows: Callable[[int], bool]
+    ) -> None:
+        """Solve until the error at fresh points is within ``goal``, has stopped falling, or
+        ``allows`` refuses so many more solves. The points reach as far out as the fit of ``terms``.
+        """
+        setup, errors = self._setup, [math.inf] * 2
+
+        def draw(count: int) -> Design:
+            return Design.for_errors(setup.problem.field._laws, terms, count, rng)
+
+        separation = separate(setup, _FIELD_SHARE * goal, lambda count: draw(count).y, rng)
+        self._galerkin = Galerkin(setup, self.basis, separation, min(_MISFIT * goal, 0.5))
+        self._values = np.zeros((0, len(self.basis)))
+        for batch in range(_MAX_BATCHES + 1):
+            gram = self._error_gram(points := draw(_CHECKED))
+            self.error = math.sqrt(gram.trace())
+            if self.error <= goal or self.error > _PROGRESS * errors[-2] or batch == _MAX_BATCHES:
+                return
+            errors.append(self.error)
+            chosen = _most_telling(gram, goal, max(_LEAST_BATCH, int(_GROWTH * len(self.basis))))
+            if not allows(len(chosen)):
+                return
+            self.snapshots = self.snapshots.solved(self._solve, points.y[chosen])
+            self.basis.include(self.snapshots.solutions[-len(chosen) :])
+
+    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
+        known = pad_to(self._values, (len(self._values), len(self.basis)))
+        self._values = np.vstack([known, self._galerkin(y[len(known) :])])
+        return self._values
+
+    def _error_gram(self, points: Design) -> Float[np.ndarray, "n n"]:
+        """The inner products of the points' errors. Its trace is the squared relative error."""
+        setup, found = self._setup, []
+        for y in np.split(points.y, len(points.y) // POINTS):
+            nodal = self.basis.nodal(self._galerkin(y))
+            errors = self._residuals.errors(setup.coefficient(y), nodal, to_host(setup.source))
+            found.append((errors.corrections, errors.discrete, errors.norms.energy))
+        corrections, squares, energies = (np.hstack(part) for part in zip(*found, strict=True))
+        gram = corrections.T @ (self._residuals.metric @ corrections)
+        whole = points.weights @ (energies + squares) or 1.0
+        scales = np.sqrt(points.weights * squares / whole / np.diag(gram).clip(1e-300))
+        return scales[:, None] * gram * scales
+
+
+def _most_telling(gram: Float[np.ndarray, "n n"], goal: float, most: int) -> Int[np.ndarray, " _"]:
+    """One by one, the point whose error explains the most of all errors, until ``goal`` is left."""
+    chosen: list[int] = []
+    while len(chosen) < min(most, len(gram) // 3) and (not chosen or gram.trace() > goal**2):
+        own = np.diag(gram)
+        gains = (gram**2).sum(axis=0) / np.where(own > 1e-9 * own.max(), own, np.inf)
+        chosen.append(best := int((gains / gains.max()).round(6).argmax()))
+        gram = gram - np.outer(gram[best], gram[best]) / own[best]
+    return np.array(chosen)

@@ -1,0 +1,176 @@
+"""Weighted least squares on a set of terms, with its leave-one-out error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._arrays import bucket, pad_to, to_host, wrap
+from .._bases import Basis
+from . import kernels
+from .terms import Terms
+
+_OUTPUTS = 32  # in one call of a kernel
+_TILE_TERMS, _TILE_SAMPLES = 1024, 256  # in one call of ``correlate``
+_ZEROS, _ONES, _ROOTS = range(3)  # the first rows of a table
+_NEARLY_EXACT = 1e-5  # below this relative residual, the ridge would show
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Weighted sample points."""
+
+    bases: Sequence[Basis]
+    y: Float[np.ndarray, "n modes"]
+    roots: Float[np.ndarray, " n"]
+    """Of the weights over their number."""
+
+    def tabulate(self, terms: Terms) -> tuple[Float[np.ndarray, "h n"], Int[np.ndarray, "depth m"]]:
+        """A table, and for each term the rows whose product is its weighted values."""
+        degrees = terms.max(axis=0)
+        parts = [np.zeros_like(self.roots), np.ones_like(self.roots), self.roots]
+        for basis, column, degree in zip(self.bases, self.y.T, degrees, strict=True):
+            parts.append(np.asarray(basis._values(column, degree + 1)).T[1:])
+        table, starts = np.vstack(parts), _ROOTS + np.cumsum(degrees) - degrees
+        term, mode = np.nonzero(terms)
+        place = 1 + np.arange(len(term)) - np.searchsorted(term, term)
+        factors = np.full((max(place.max(initial=0) + 1, 7), len(terms)), _ONES, dtype=np.int32)
+        factors[0], factors[place, term] = _ROOTS, starts[mode] + terms[term, mode]
+        return pad_to(table, [bucket(len(table), 256, fine_from=len(table))]), factors
+
+    def correlate(
+        self, terms: Terms, residuals: Float[np.ndarray, "n k"]
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+        """For each term's column C: ‖CᵀR‖², what chance would make of that, and ‖C‖²."""
+        table, factors = self.tabulate(terms)
+        blocks, tiles = -(-len(self.y) // _TILE_SAMPLES), -(-len(terms) // _TILE_TERMS)
+        table = pad_to(table, (len(table), blocks * _TILE_SAMPLES))
+        residuals = pad_to(residuals, (blocks * _TILE_SAMPLES, _OUTPUTS))
+        factors = pad_to(factors, (len(factors), tiles * _TILE_TERMS))
+        found = []
+        with jax.enable_x64(True):
+            data = wrap(
+                list(zip(np.hsplit(table, blocks), np.split(residuals, blocks), strict=True))
+            )
+            zeros = wrap((np.zeros((_TILE_TERMS, _OUTPUTS)), np.zeros((_TILE_TERMS, 2))))
+            for tile in wrap(np.hsplit(factors, tiles)):
+                totals = zeros
+                for part, rest in data:
+                    totals = kernels.correlate(totals, part, tile, rest)
+                found.append(totals)
+        products, squares = (np.vstack(p)[: len(terms)] for p in zip(*to_host(found), strict=True))
+        return (products**2).sum(axis=1), squares[:, 1], squares[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Σ_ν coefficients[ν] P_ν, fitted to samples. Errors are absolute root mean squares."""
+
+    terms: Terms
+    coefficients: Float[np.ndarray, "m k"]
+    error: float
+    """Of predicting each sample from the others."""
+    points: Points
+    residuals: Float[np.ndarray, "n k"]
+    """Times the points' roots."""
+    amplification: Float[np.ndarray, " m"]
+    """The diagonal of the Gramian's inverse."""
+
+    @cached_property
+    def principal_residuals(self) -> Float[np.ndarray, "n _"]:
+        """The residuals in the directions that hold the most of them, the largest last."""
+        directions = np.linalg.eigh(self.residuals.T @ self.residuals)[1]
+        return self.residuals @ directions[:, -_OUTPUTS:]
+
+    @cached_property
+    def noise(self) -> Float[np.ndarray, " m"]:
+        """The expected squared error of each coefficient. What the terms miss leaks into all."""
+        count, lengths = len(self.residuals), np.linalg.norm(self.residuals, axis=1, keepdims=True)
+        _, chance, squares = self.points.correlate(self.terms, lengths)
+        inflation = count / max(count - len(self.terms), 1)
+        return inflation * self.amplification * chance / np.maximum(squares, 1e-300)
+
+    def shrunk(self) -> tuple[Terms, Float[np.ndarray, "_ k"]]:
+        """Each coefficient less the share of it that is likely to be noise, after James and Stein.
+
+        Terms of which nothing is left are dropped.
+        """
+        squares = (self.coefficients**2).sum(axis=1)
+        shares = 1 - self.noise / np.maximum(squares, self.noise + 1e-300)
+        shares[0] = 1
+        return self.terms[shares > 0], (self.coefficients * shares[:, None])[shares > 0]
+
+
+class LeastSquares:
+    """The factorised Gramian of some terms at weighted points, in float64 whatever JAX's setting.
+
+    Attributes:
+        smallest_eigenvalue: that of the Gramian, by inverse iteration: from above, and sharp where
+            it stands apart. It is near 1 for plenty of points that suit the terms.
+    """
+
+    def __init__(
+        self,
+        bases: Sequence[Basis],
+        terms: Terms,
+        y: Float[np.ndarray, "n modes"],
+        weights: Float[np.ndarray, " n"],
+    ) -> None:
+        self._terms, self._points = terms, Points(bases, y, np.sqrt(weights / len(y)))
+        table, factors = self._points.tabulate(terms)
+        size = _padded_size(len(terms))
+        block = min(size, 1024) if size in (128, 256) or size >= 1024 else 512
+        count = -(-len(y) // block)
+        self._shape = (bucket(count, 4 * -(-size // block), fine_from=count), block)
+        tables = pad_to(table, (len(table), np.prod(self._shape))).reshape(-1, *self._shape)
+        with jax.enable_x64(True):
+            self._data = wrap(
+                (tables.swapaxes(0, 1), np.int32(count), pad_to(factors, (len(factors), size)))
+            )
+            used = pad_to(np.ones(len(terms)), [size])
+            self._whitening, *others = kernels.factorise(*self._data, used)
+        leverages, diagonal, smallest = to_host(others)
+        self._leverages, self._amplification = leverages.ravel()[: len(y)], diagonal[: len(terms)]
+        self.smallest_eigenvalue = float(np.nan_to_num(smallest))
+
+    def fit(self, values: Float[np.ndarray, "n k"]) -> Expansion:
+        weighted = self._points.roots[:, None] * values
+        coefficients, residuals = self._regress(weighted)
+        if np.linalg.norm(residuals) < _NEARLY_EXACT * np.linalg.norm(weighted):
+            correction, residuals = self._regress(residuals)
+            coefficients += correction
+        left_out = residuals / np.maximum(1 - self._leverages, 1e-6)[:, None]
+        error = float(np.linalg.norm(left_out))
+        return Expansion(
+            self._terms, coefficients, error, self._points, residuals, self._amplification
+        )
+
+    def _regress(
+        self, values: Float[np.ndarray, "n k"]
+    ) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, "n k"]]:
+        (count, outputs), calls = values.shape, -(-values.shape[1] // _OUTPUTS)
+        padded = pad_to(values, (np.prod(self._shape), calls * _OUTPUTS))
+        with jax.enable_x64(True):
+            found = [
+                kernels.regress(*self._data, self._whitening, part.reshape(*self._shape, -1))
+                for part in np.hsplit(padded, calls)
+            ]
+        coefficients, residuals = (
+            np.concatenate(parts, axis=-1)[..., :outputs]
+            for parts in zip(*to_host(found), strict=True)
+        )
+        return coefficients[: len(self._terms)], residuals.reshape(-1, outputs)[:count]
+
+
+def _padded_size(terms: int) -> int:
+    """From a thousand terms on, padding costs more than compiling does."""
+    return bucket(terms, 128, fine_from=512) if terms <= 1024 else -(-terms // 256) * 256
+
+
+def fit_bytes(terms: int) -> int:
+    """About the most memory that ``LeastSquares`` takes, with a few samples for each term."""
+    size = _padded_size(terms)
+    return 8 * size * (4 * size + 6144)
