@@ -8,14 +8,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 import fem
+from fem._coefficients import positive_values
 from fem._geometry import Geometry
-from jaxtt._bases import Basis
-from jaxtt.learning import Design
+from jaxtt._bases import Basis, Hermite
+from jaxtt.learning import ValidationPoints
 
 from ._fields import FieldTrain
 from ._problem import Problem
 from ._settings import FIT_WIDTH, Settings
 from ._setup import Setup
+
+_MAX_WIDTH = 1.4  # beyond it, the law's own far tails would draw all the terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Pairs:
 class Draws:
     """What a sampled estimate holds fixed."""
 
-    design: Design
+    points: ValidationPoints
     """The parameters over which it averages."""
     typical: Float[np.ndarray, "m q"]
     """The coefficient whose matrix preconditions the residuals."""
@@ -60,16 +63,16 @@ class Space:
     draws: Draws | None = None
 
     @classmethod
-    def sampled(cls, setup: Setup, settings: Settings, fit_width: float = 0.0) -> "Space":
+    def sampled(cls, setup: Setup, settings: Settings, fit_width: float | None = None) -> "Space":
         """For the sampled estimator, as yet without draws."""
         field, width = setup.problem.field, settings.fit_width
-        width = fit_width if width is None else width
+        width, cloud = fit_width if width is None else width, setup.problem._cloud()
         return cls(
             elements=setup.elements,
             free=setup.boundary.free,
             lift=setup.lift,
             laws=field._laws,
-            bases=field._widened(setup.problem._cloud(), width) if width else field._laws,
+            bases=_tilted(setup) if width is None else field._widened(cloud, width),
             test_bases=field._laws,
             field=None,
             mesh_weight=settings._mesh_weight(setup.elements.degree, 1.0),
@@ -135,6 +138,22 @@ class Space:
 
     def __repr__(self) -> str:
         return f"Space({self.elements}, {len(self.laws)} parameters)"
+
+
+def _tilted(setup: Setup) -> tuple[Basis, ...]:
+    """The energy norm weighs an error at x by a(x, y). That shifts a normal law by the slope of
+    log a. These bases match the mean and the variance of the mixture over the domain.
+    """
+    laws, shares = setup.problem.field._laws, setup.elements._weights / setup.elements._weights.sum()
+    bases = list(laws)
+    for k, law in enumerate(laws):
+        if isinstance(law, Hermite):
+            y = setup.problem.field._centre + np.outer([-1, 1], law.scale * np.eye(len(laws))[k])
+            slopes = np.diff(np.log(positive_values(setup.coefficient, y)))[:, :, 0] / 2
+            shift = (shares * slopes).sum()
+            width = min(np.sqrt(1 + (shares * (slopes - shift) ** 2).sum()), _MAX_WIDTH)
+            bases[k] = Hermite(law.mean + law.scale * shift, law.scale * width)
+    return tuple(bases)
 
 
 def _train(bases: tuple[Basis, ...], cores: Sequence[np.ndarray], tol: float) -> FieldTrain:

@@ -11,7 +11,7 @@ from jaxtt import _archive
 from jaxtt._archive import MAX_BYTES, PathLike, numbered, sequence
 from jaxtt._arrays import require_finite, wrap
 from jaxtt._bases import Basis
-from jaxtt.learning import Design
+from jaxtt.learning import ValidationPoints
 
 from ._certificate import RmsCertificate
 from ._fields import FieldTrain
@@ -22,7 +22,6 @@ from .estimators import Estimate
 
 Arrays = Mapping[str, Any]
 _BASES = ("laws", "bases", "test_bases")
-_MAX_DEGREE = 10_000
 _NUMBERS = ("mesh_weight", "lookahead")
 
 
@@ -109,8 +108,7 @@ def pack_space(space: Space) -> tuple[dict[str, Any], Arrays]:
         **numbered("pairs", space.pairs.kept if space.pairs else ()),
     }
     if space.draws:
-        design, typical = space.draws.design, space.draws.typical
-        arrays |= prefixed("draws", {"y": design.y, "origins": design.origins, "typical": typical})
+        arrays |= prefixed("draws", vars(space.draws.points) | {"typical": space.draws.typical})
     return header, arrays
 
 
@@ -152,17 +150,7 @@ def _unpack_draws(arrays: Arrays, laws: Sequence[Basis], elements: fem.Space) ->
     typical = arrays["typical"]
     if typical.shape != elements._weights.shape or typical.min() <= 0:
         raise ValueError("its typical coefficient does not belong to its mesh")
-    return Draws(unpack_design(arrays, laws), typical)
-
-
-def unpack_design(arrays: Arrays, bases: Sequence[Basis]) -> Design:
-    y, origins = arrays["y"], arrays["origins"]
-    if y.shape != origins.shape or y.shape[1:] != (len(bases),):
-        raise ValueError("its points do not belong to its parameters")
-    check_terms(origins)
-    return Design(tuple(bases), y, origins)
-
-
-def check_terms(terms: np.ndarray) -> None:
-    if terms.dtype.kind != "i" or not ((terms >= 0) & (terms <= _MAX_DEGREE)).all():
-        raise ValueError("it has impossible degrees")
+    points = ValidationPoints(arrays["y"], arrays["weights"], arrays["terms"])
+    if points.y.shape != (len(points.weights), len(laws)):
+        raise ValueError("its draws do not belong to its parameters")
+    return Draws(points, typical)

@@ -57,6 +57,10 @@ class Basis(ABC):
     def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
         """Independent draws from the law."""
 
+    @abstractmethod
+    def _log_density(self, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Of the law, within its range."""
+
     def __call__(self, y: ArrayLike, size: int) -> Float[jax.Array, "*y size"]:
         """The first ``size`` polynomials at ``y``, along a new last axis."""
         return wrap(self._values(as_floats([y], "y")[0], _checked(size)))
@@ -161,6 +165,9 @@ class Legendre(Basis):
     def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
         return rng.uniform(self.lower, self.upper, count)
 
+    def _log_density(self, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.full(len(y), -np.log(self.upper - self.lower))
+
 
 @dataclass(frozen=True)
 class Hermite(Basis):
@@ -202,6 +209,9 @@ class Hermite(Basis):
 
     def _draw(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, " count"]:
         return rng.normal(self.mean, self.scale, count)
+
+    def _log_density(self, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return -(((y - self.mean) / self.scale) ** 2) / 2 - np.log(self.scale * np.sqrt(2 * np.pi))
 
 
 def draw(

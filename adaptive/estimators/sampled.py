@@ -30,7 +30,7 @@ class SampledEstimator:
 
     def __init__(self, setup: Setup, space: Space, residuals: Residuals) -> None:
         assert space.draws is not None
-        self.space, self._draws, self._residuals = space, space.draws.design, residuals
+        self.space, self._draws, self._residuals = space, space.draws.points, residuals
         self._field, self._level = setup.problem.field._realiser(setup.table), setup.boundary.level
         self._typical = residuals.typical
 
@@ -53,7 +53,7 @@ class SampledEstimator:
             parts = (*found.norms[:2], found.triangles.sum(axis=0), found.discrete)
             return triangles + found.triangles @ weights, parts
 
-        space, weights = self.space, self._draws.weights / self._draws.weights.sum()
+        space, weights = self.space, self._draws.weights
         triangles, (energies, fluxes, meshes, discretes) = stream(
             block,
             (mean, amplitudes, source, cores),
@@ -93,7 +93,7 @@ class SampledEstimator:
         sizes = np.array([core.shape[1] for core in cores[1:]])
         modes = np.arange(-(-_PROBES * count // POINTS) * POINTS) % count
         is_probed = modes[:, None] == np.arange(count)
-        plain = self._draws.y[~self._draws.origins.any(axis=1)]
+        plain = self._draws.y[::2]
         y = np.where(is_probed, [law._centre for law in laws], np.resize(plain, is_probed.shape))
         steps = is_probed * [law._width * law._recurrence(1)[0] for law in laws]
         rows = [

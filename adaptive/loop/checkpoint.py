@@ -13,7 +13,6 @@ from jaxtt._archive import PathLike, numbered, sequence
 from jaxtt._bases import draw
 from jaxtt.learning import Design, constant_term
 
-from .. import _storage
 from .._problem import Problem
 from .._result import Result
 from .._settings import FIT_WIDTH, Settings
@@ -100,8 +99,7 @@ def _unpack_plan(whole: Mapping[str, Any], arrays: Arrays) -> Plan:
         return PaperPlan(expected=tuple(sequence("expected", arrays)), **shared)
     if whole["version"] == 1:
         return _from_version_1(PaperPlan(expected=tuple(sequence("expected", arrays)), **shared))
-    _storage.check_terms(arrays["terms"])
-    design = _storage.unpack_design(under("design", arrays), space.bases)
+    design = Design(space.bases, arrays["design/y"], arrays["design/origins"])
     aims = {name: header[name] for name in _AIMS}
     return LearningPlan(terms=arrays["terms"], design=design, **aims, **shared)
 

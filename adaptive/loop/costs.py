@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import fem
 
-_COMPILING = 4e9  # one kernel
+_COMPILING = 1e9  # one kernel
 _PAIR_PRODUCTS = 6  # of the exact estimator, at each quadrature point
 _LEAST_PAIRS, _MOST_PAIRS = 64, 384  # what padding and compression make of them
 _SAMPLED_POINT = 900  # at each quadrature point

@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from jaxtt._bases import draw
-from jaxtt.learning import Design
+from jaxtt.learning import ValidationPoints
 
 from .._estimator import ExactEstimator
 from .._estimator.pairs import bond_ranks
 from .._settings import ROUNDING, Settings
 from .._space import Draws, Space
 from .._surrogate import Surrogate
-from ..estimators import SAFETY, Estimate, SampledEstimator
+from ..estimators import POINTS, SAFETY, Estimate, SampledEstimator
 from . import costs
 from .plan import FIRST_ERROR, Level, Plan
 from .rules import Fit, Work
 
 _COMPRESSION = 3  # times the rounding; what is dropped joins η in squares, and hardly shows
-_STEERING, _CONFIRMING = 64, 320  # points of a sampled estimate
+# The least and the most points of a sampled estimate. The dearer the fit, the more they pay.
+_STEERING, _CONFIRMING = (64, 256), (320, 1024)
+_SAMPLES_PER_POINT = 8
+NEAR = 1.1  # a steering estimate within this factor of the target is followed by a confirming one
 # The exact estimator's norms are those of a constant coefficient. Beyond this spread of log a,
 # its η over the flux is no longer near the relative energy error.
 _MAX_SPREAD = 0.45
@@ -86,20 +89,21 @@ def estimated(work: Work, plan: Plan, fit: Fit, settings: Settings) -> tuple[Sur
 
 def is_confirmed(space: Space) -> bool:
     """Whether an estimate on this space may end a run."""
-    return space.draws is None or not space.laws or len(space.draws.design.y) >= _CONFIRMING
+    return space.draws is None or not space.laws or len(space.draws.points.y) >= _CONFIRMING[0]
 
 
 def confirmed(work: Work, fit: Fit, settings: Settings) -> tuple[Surrogate, Estimate] | None:
     """A second estimate from many more points, unless the limits forbid it."""
-    if not work.limits.allow(work.seconds["estimate"] * _CONFIRMING / _STEERING, 0):
+    if not work.limits.allow(work.seconds["estimate"] * _CONFIRMING[0] / _STEERING[0], 0):
         return None
     return _sampled(work, fit, settings, _CONFIRMING)
 
 
-def _sampled(work: Work, fit: Fit, settings: Settings, count: int) -> tuple[Surrogate, Estimate]:
+def _sampled(work: Work, fit: Fit, settings: Settings, counts: tuple[int, int]) -> tuple[Surrogate, Estimate]:
     level, space = work.level, fit.surrogate.space
-    design = Design.for_errors(space.laws, fit.terms, count if space.laws else 1, work.rng)
-    space = space.for_sampled(settings, Draws(design, level.typical))
+    count = int(np.clip(fit.num_samples // (_SAMPLES_PER_POINT * POINTS) * POINTS, *counts))
+    points = ValidationPoints.drawn(space.laws, space.bases, fit.terms, count, work.rng)
+    space = space.for_sampled(settings, Draws(points, level.typical))
     surrogate = fit.surrogate._in(space)
     return surrogate, SampledEstimator(level, space, level.residuals)(*level.leaves, surrogate)
 

@@ -4,13 +4,14 @@ import itertools
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxtt import _als, learning
 from jaxtt._rounding import orthogonalise_cores
-from jaxtt.learning import Design, Expansion, Growth
+from jaxtt.learning import Design, Expansion, Growth, ValidationPoints
 
 from .._settings import ROUNDING, Settings
 from .._surrogate import Surrogate
@@ -38,7 +39,8 @@ class LearnedFit(Fit):
     """None for the mean field."""
     norm: float
     sample_error: float
-    is_projected: bool
+    anchors: Float[np.ndarray, "_ count"]
+    """The parameters whose solutions on the next mesh should span its first basis."""
 
     @property
     def error(self) -> float:
@@ -73,7 +75,7 @@ def mean_field(work: Work, plan: LearningPlan) -> LearnedFit:
         expansion=None,
         norm=1.0,
         sample_error=0.0,
-        is_projected=False,
+        anchors=model.snapshots.y[:1],
     )
 
 
@@ -108,7 +110,7 @@ def learned(work: Work, plan: LearningPlan, growth: Growth, settings: Settings) 
         expansion=expansion,
         norm=norm,
         sample_error=model.error,
-        is_projected=isinstance(model, ProjectedSamples),
+        anchors=model.snapshots.y[: max(len(model.basis) * isinstance(model, ProjectedSamples), 1)],
     )
 
 
@@ -127,11 +129,12 @@ def _model(
 
     def allows(solves: int) -> bool:
         checking = (time.perf_counter() - began - work.seconds["solve"] + start) / next(batches)
-        rest = limits.seconds_of_step(work.history, nodes, plan.num_samples, 0)
+        rest = work.limits.seconds_of_step(work.history, nodes, plan.num_samples, 0)
         seconds = solves * _seconds_per_solve(work) + 2 * checking + rest
         return work.limits.allow(seconds, limits.solution_bytes(nodes, solves + len(basis)))
 
-    model.enrich(_PROJECTION_SHARE * goal, plan.terms, work.rng, allows)
+    draw = partial(ValidationPoints.drawn, plan.space.laws, plan.space.bases, plan.terms, rng=work.rng)
+    model.enrich(_PROJECTION_SHARE * goal, draw, work.rng, allows)
     return model
 
 
@@ -158,9 +161,11 @@ def _grown(
             return _padded(model(y))
 
     while True:
-        before = work.seconds["fit"] + work.seconds["sample"]
+        start, solving = time.perf_counter(), work.seconds["solve"]
         with work.phase("fit", threaded=len(terms) > _THREADED):
             design, expansion = learning.fit_terms(values, terms, design, growth, work.rng)
+            seconds = time.perf_counter() - start - work.seconds["solve"] + solving
+            work.limits.note_round(len(design.y), seconds)
             norm = math.sqrt((expansion.coefficients**2).sum() + model.basis.lift_square) or 1.0
             errors.append(expansion.error / norm)
             is_slow = errors[-1] > _PROGRESS * errors[-2] and len(terms) > _SMALL
@@ -171,9 +176,7 @@ def _grown(
         solves = max(growth.samples_for(len(more)) - len(design.y), 0) * isinstance(
             model, ExactSamples
         )
-        # The train takes about as long as the round before it.
-        seconds = 2 * (work.seconds["fit"] + work.seconds["sample"] - before)
-        seconds *= (len(more) / len(terms)) ** 3 if len(terms) > _SMALL else 1
+        seconds = work.limits.seconds_of_fit(work.history, growth.samples_for(len(more)))
         seconds += solves * _seconds_per_solve(work) + limits.seconds_to_finish(work.history, nodes)
         size = learning.fit_bytes(len(more))
         size += limits.solution_bytes(nodes, solves and solves + len(design.y))

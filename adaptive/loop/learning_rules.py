@@ -74,9 +74,7 @@ class LearningRules:
             squares = np.asarray(estimate.per_triangle) ** 2
             elements, factor = graded(level.elements, squares, aim / mesh, self.settings.mesh_share)
             level, mesh = Level(level.problem, elements), factor * mesh
-            # The same few points serve the next basis. Those of a whole fit would be too many.
-            anchors = snapshots.y if fit.is_projected else snapshots.y[:1]
-            snapshots = Snapshots.unsolved(anchors, elements.size)
+            snapshots = Snapshots.unsolved(fit.anchors, elements.size)
 
         # Solves on a mesh that will be left are kept few.
         final = beside(min(mesh, _MESH_SLACK * aim), _AIM * target) or beside(

@@ -11,7 +11,8 @@ from .._settings import Settings
 
 _COMPILING = 0.6  # seconds, for kernels of a new shape
 _SPARE_BYTES = 100e6  # for those, and for all that is small
-_SMALL_FIT = 400  # samples; up to here a fit takes the same time
+_WITH_TRAIN = 1.7
+_SMALL_FIT = 1000  # samples; up to here a fit takes the same time
 _BYTES_PER_NODE, _BYTES_PER_NODE_AND_MODE = 20_000, 150  # of a mesh's tables and factors
 
 
@@ -22,6 +23,26 @@ class Limits:
         self._start, self._seconds = time.perf_counter(), settings.max_seconds or math.inf
         self._bytes = settings.max_memory or memory_allowed() / 2
         self.reason: str | None = None
+        self._last_round: tuple[int, float] | None = None
+
+    def note_round(self, samples: int, seconds: float) -> None:
+        """The time of a single fit."""
+        self._last_round = samples, seconds
+
+    def seconds_of_fit(self, history: Sequence[Step], samples: int) -> float:
+        """For a single fit, and its train. Compiling and the cube of the size add up to about this."""
+        last, seconds = self._last_round or (history[-1].samples, history[-1].seconds["fit"])
+        return _WITH_TRAIN * seconds * (max(samples, _SMALL_FIT) / max(last, _SMALL_FIT)) ** 2.5
+
+    def seconds_of_step(self, history: Sequence[Step], nodes: int, samples: int, solves: int) -> float:
+        last = history[-1]
+        more = max(max(samples, _SMALL_FIT) / max(last.samples, _SMALL_FIT), nodes / last.nodes)
+        return (
+            solves * seconds_per_solve(history, nodes)
+            + last.seconds["sample"] * more
+            + self.seconds_of_fit(history, samples)
+            + seconds_to_finish(history, nodes)
+        )
 
     def allow(self, seconds: float, size: float) -> bool:
         """Whether work that takes so long, and so many more bytes, stays within them."""
@@ -48,17 +69,6 @@ def seconds_to_finish(history: Sequence[Step], nodes: int) -> float:
     """For the phases after the fit."""
     last = history[-1]
     return sum(last.seconds[k] for k in ("estimate", "certify", "refine")) * nodes / last.nodes
-
-
-def seconds_of_step(history: Sequence[Step], nodes: int, samples: int, solves: int) -> float:
-    last = history[-1]
-    more = max(samples, _SMALL_FIT) / max(last.samples, _SMALL_FIT)
-    return (
-        solves * seconds_per_solve(history, nodes)
-        + last.seconds["sample"] * max(more, nodes / last.nodes)
-        + last.seconds["fit"] * more**3
-        + seconds_to_finish(history, nodes)
-    )
 
 
 def mesh_bytes(nodes: int, modes: int) -> int:

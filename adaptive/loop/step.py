@@ -81,7 +81,7 @@ def affordable(run: Run, state: State) -> State:
         plan.num_samples // OVERSAMPLING
     )
     size += limits.solution_bytes(nodes, solves + len(plan.snapshots.solutions))
-    if run.limits.allow(limits.seconds_of_step(history, nodes, plan.num_samples, solves), size):
+    if run.limits.allow(run.limits.seconds_of_step(history, nodes, plan.num_samples, solves), size):
         return state
     return replace(state, result=run.judge(state.result)[0], is_final=True)
 
@@ -129,7 +129,8 @@ def take_step(run: Run, state: State) -> State:
 def _estimated(run: Run, work: Work, plan: Plan, fit: Fit) -> tuple[Surrogate, Estimate]:
     """A few draws steer. Only a step that may be the last gets a second, larger set."""
     surrogate, estimate = estimating.estimated(work, plan, fit, run.settings)
-    may_end = not run.certify and estimate.total <= run.tolerance.target(float(estimate.flux))
+    target = run.tolerance.target(float(estimate.flux))
+    may_end = not run.certify and float(estimate.total) <= estimating.NEAR * target
     if may_end and not estimating.is_confirmed(surrogate.space):
         return estimating.confirmed(work, fit, run.settings) or (surrogate, estimate)
     return surrogate, estimate

@@ -61,8 +61,9 @@ class Galerkin:
         coordinates = np.vstack(to_host(found))[: len(y), :size]
         # In far tails the contrast is too high for the short sum.
         failed = (np.concatenate(misfits) > self._max_misfit) | np.isnan(coordinates).any(axis=1)
-        for number in np.flatnonzero(failed):
-            coordinates[number] = self._unseparated(y[number])
+        numbers = np.flatnonzero(failed)
+        for at in range(0, len(numbers), _BATCH):
+            coordinates[numbers[at : at + _BATCH]] = self._unseparated(y[numbers[at : at + _BATCH]])
         return coordinates
 
     def _catch_up(self) -> None:
@@ -82,11 +83,11 @@ class Galerkin:
             )
         )
 
-    def _unseparated(self, y: Float[np.ndarray, " count"]) -> Float[np.ndarray, " k"]:
-        values, functions = positive_values(self._setup.coefficient, y[None]), self._basis.functions
-        load = self._setup.solver.load - self._lift_images(values)[:, 0]
-        matrix = functions.T @ (self._setup.assembly.matrices(values)[0] @ functions)
-        return np.linalg.solve(matrix, load @ functions)
+    def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
+        values, functions = positive_values(self._setup.coefficient, y), self._basis.functions
+        loads = (self._setup.solver.load - self._lift_images(values).T) @ functions
+        systems = [functions.T @ (a @ functions) for a in self._setup.assembly.matrices(values)]
+        return np.linalg.solve(systems, loads[..., None])[..., 0]
 
     def _lift_images(self, values: Float[np.ndarray, "m q n"]) -> Float[np.ndarray, "free n"]:
         elements, free = self._setup.elements, self._setup.boundary.free

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxtt._arrays import pad_to, to_host
-from jaxtt.learning import Design, Terms
+from jaxtt.learning import ValidationPoints
 
 from .._setup import Setup
 from ..estimators import POINTS, Residuals
@@ -20,7 +20,9 @@ _CHECKED = 2 * POINTS  # fresh points in each check
 _LEAST_BATCH, _GROWTH = 6, 0.5  # a batch of solves is at most the larger of these, one as a share
 _MAX_BATCHES = 8  # in one step
 _PROGRESS = 0.9  # two batches must take the error below this share
-_FIELD_SHARE, _MISFIT = 0.3, 20  # the separated field's error over the goal: typical, and at worst
+# The separated field's typical error: a share of the goal, and small enough to stay positive.
+_FIELD_SHARE, _FIELD_TOL = 0.3, 2e-3
+_MISFIT = 50  # a sample at which it is so many times larger is projected with the field itself
 
 
 class ProjectedSamples:
@@ -43,18 +45,20 @@ class ProjectedSamples:
         basis.include(self.snapshots.solutions)
 
     def enrich(
-        self, goal: float, terms: Terms, rng: np.random.Generator, allows: Callable[[int], bool]
+        self,
+        goal: float,
+        draw: Callable[[int], ValidationPoints],
+        rng: np.random.Generator,
+        allows: Callable[[int], bool],
     ) -> None:
         """Solve until the error at fresh points is within ``goal``, has stopped falling, or
-        ``allows`` refuses so many more solves. The points reach as far out as the fit of ``terms``.
+        ``allows`` refuses so many more solves.
         """
         setup, errors = self._setup, [math.inf] * 2
 
-        def draw(count: int) -> Design:
-            return Design.for_errors(setup.problem.field._laws, terms, count, rng)
-
-        separation = separate(setup, _FIELD_SHARE * goal, lambda count: draw(count).y, rng)
-        self._galerkin = Galerkin(setup, self.basis, separation, min(_MISFIT * goal, 0.5))
+        tol = min(_FIELD_SHARE * goal, _FIELD_TOL)
+        separation = separate(setup, tol, lambda count: draw(count).y, rng)
+        self._galerkin = Galerkin(setup, self.basis, separation, _MISFIT * tol)
         self._values = np.zeros((0, len(self.basis)))
         for batch in range(_MAX_BATCHES + 1):
             gram = self._error_gram(points := draw(_CHECKED))
@@ -73,7 +77,7 @@ class ProjectedSamples:
         self._values = np.vstack([known, self._galerkin(y[len(known) :])])
         return self._values
 
-    def _error_gram(self, points: Design) -> Float[np.ndarray, "n n"]:
+    def _error_gram(self, points: ValidationPoints) -> Float[np.ndarray, "n n"]:
         """The inner products of the points' errors. Its trace is the squared relative error."""
         setup, found = self._setup, []
         for y in np.split(points.y, len(points.y) // POINTS):

@@ -5,6 +5,7 @@ from .growth import OVERSAMPLING, Growth, fit_terms, grow_on_given_samples, more
 from .least_squares import Expansion, LeastSquares, fit_bytes
 from .terms import Terms, constant_term
 from .trains import principal_outputs, to_cores
+from .validation_points import ValidationPoints
 
 __all__ = [
     "OVERSAMPLING",
@@ -13,6 +14,7 @@ __all__ = [
     "Growth",
     "LeastSquares",
     "Terms",
+    "ValidationPoints",
     "christoffel_points",
     "christoffel_weights",
     "constant_term",

@@ -30,25 +30,6 @@ class Design:
         y = np.zeros((0, len(bases)))
         return cls(tuple(bases), y, y.astype(int))
 
-    @classmethod
-    def for_errors(
-        cls, bases: Sequence[Basis], terms: Terms, count: int, rng: np.random.Generator
-    ) -> "Design":
-        """Points at which to average the error of an expansion in ``terms``.
-
-        Half follow the law, so no weight is above 2. The others follow terms just beyond the set,
-        which are large where the error is: in corners and tails that plain draws seldom reach.
-        """
-        origins = np.zeros((count, len(bases)), dtype=int)
-        if len(bases):
-            beyond = origins[1::2]
-            beyond[:] = terms[rng.integers(len(terms), size=len(beyond))]
-            use = terms.sum(axis=0) + 1.0
-            beyond[
-                np.arange(len(beyond)), rng.choice(len(use), len(beyond), p=use / use.sum())
-            ] += 1
-        return cls.drawn(bases, origins, rng)
-
     def extended(self, terms: Terms, count: int, rng: np.random.Generator) -> "Design":
         """With further points, up to ``count`` in all, from the terms that have had the fewest."""
         if count <= len(self.y):
@@ -106,6 +87,6 @@ def christoffel_weights(
     """The inverse of the mixture density that the points came from, whichever sets they served."""
     _, first, counts = np.unique(keys(origins), return_index=True, return_counts=True)
     blocks = np.split(y, range(_BLOCK, len(y), _BLOCK))
-    return len(y) / np.concatenate(
+    return len(origins) / np.concatenate(
         [counts @ design_matrix(bases, origins[first], block).T ** 2 for block in blocks]
     )
