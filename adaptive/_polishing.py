@@ -1,8 +1,10 @@
 """Minimising the estimator over the surrogate's cores."""
 
+import itertools
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,16 +12,25 @@ import numpy as np
 from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
+from jaxtt.learning import ValidationPoints
+
 from ._coordinates import Coordinates
-from ._estimator import Estimator
-from .estimators import Estimate
+from ._estimator import ExactEstimator, matching_setup, method_for
 from ._problem import Problem
 from ._surrogate import Surrogate
+from .estimators import POINTS, Estimate
 
 _PARTS = ("total", "det", "sto", "alg")
 _COMPRESSION = 0.005  # of η; the optimiser would exploit anything coarser
+_OVERSAMPLING = 4  # values at the drawn parameters, for each unknown of the parameters' cores
+_DRAWS = (256, 4096)
+_JUDGED = 5  # every so many steps
 _HALVINGS = 12
 _STALL_STEPS, _STALL_GAIN = 5, 0.002
+
+Judge = Callable[[Surrogate], tuple[Surrogate, Estimate]]
+Path = Iterator[tuple[np.ndarray, float]]
+"""An optimiser's points and values, from its start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +40,8 @@ class Polished:
     Attributes:
         surrogate: the best one met, with the mesh, degrees and boundary values of the given one.
         estimate: its estimate.
-        history: the minimised part at the start and after each step.
+        history: the minimised part at the start and after each step. A sampled one is from other
+            draws than ``estimate``.
     """
 
     surrogate: Surrogate
@@ -46,6 +58,8 @@ def polish(
     steps: int = 50,
 ) -> Polished:
     """Minimise the estimate over the cores, at fixed ranks and without a call to the solver.
+
+    A sampled estimate is minimised on fresh draws, and the surrogate's own draws judge the outcome.
 
     Args:
         problem: the equation.
@@ -71,27 +85,49 @@ def polish(
         raise TypeError("optimiser must be an optax optimiser, such as optax.adam(1e-3).")
 
     with threadpool_limits(1):
-        estimator = Estimator(problem, surrogate.space)._compressing()
-        rough = estimator._compress_and_estimate(surrogate, 1e-4)[1]
-        rtol = _COMPRESSION * float(rough.total) / (float(rough.flux) or 1.0)
-        coordinates = Coordinates(problem, surrogate, float(getattr(rough, part)))
-        start, before = estimator._compress_and_estimate(coordinates.origin, rtol)
+        minimised, judge = _estimators(problem, surrogate)
+        coordinates = Coordinates(problem, surrogate, float(getattr(judge(surrogate)[1], part)))
+        found = [judge(coordinates.origin)]
+        start, before = found[0]
         size = float(getattr(before, part))
         if size <= 1e-12 * float(before.flux) or not steps:
             return Polished(start, before, np.array([size]))
 
         def square(u: Surrogate) -> jax.Array:
-            return (getattr(estimator(u), part) / size) ** 2
+            return (getattr(minimised(u), part) / size) ** 2
 
-        objective = _Objective(square, coordinates, start)
-        if optimiser is None:
-            best, squares = _lbfgs(objective, np.zeros(coordinates.size), steps)
-        else:
-            best, squares = _follow(optimiser, objective, np.zeros(coordinates.size), steps)
-        found, after = estimator._compress_and_estimate(objective.surrogate(best), rtol)
-    if float(getattr(after, part)) > size:
-        found, after = start, before
-    return Polished(found, after, size * np.sqrt(squares))
+        objective, origin = _Objective(square, coordinates, start), np.zeros(coordinates.size)
+        follow = _lbfgs if optimiser is None else partial(_follow, optimiser)
+        path, squares = itertools.islice(follow(objective, origin), steps + 1), []
+        while stretch := list(itertools.islice(path, _JUDGED)):
+            squares += [value for _, value in stretch]
+            found.append(judge(objective.surrogate(min(stretch, key=lambda point: point[1])[0])))
+            found = [min(found, key=lambda pair: float(getattr(pair[1], part)))]
+    return Polished(*found[0], size * np.sqrt(squares))
+
+
+def _estimators(
+    problem: Problem, surrogate: Surrogate
+) -> tuple[Callable[[Surrogate], Estimate], Judge]:
+    """What is minimised, and what tells the estimate of an outcome."""
+    space = surrogate.space
+    setup = matching_setup(problem, space)
+    method = method_for(setup, space, None, None)
+    if isinstance(method, ExactEstimator):
+        method = ExactEstimator(setup, method.space, True)
+        judge = partial(method.compress_and_estimate, *setup.leaves)
+        rough = judge(surrogate, rtol=1e-4)[1]
+        rtol = _COMPRESSION * float(rough.total) / (float(rough.flux) or 1.0)
+        return partial(method, *setup.leaves), partial(judge, rtol=rtol)
+
+    assert space.draws is not None
+    unknowns = sum(core.size for core in surrogate.cores[1:]) / surrogate.cores[0].shape[2]
+    count = int(np.clip(_OVERSAMPLING * unknowns, *_DRAWS)) // POINTS * POINTS
+    points = ValidationPoints.drawn(
+        space.laws, space.bases, space.draws.points.terms, count, np.random.default_rng(0)
+    )
+    fresh = method_for(setup, replace(space, draws=replace(space.draws, points=points)), None, None)
+    return partial(fresh, *setup.leaves), lambda u: (u, method(*setup.leaves, u))
 
 
 class _Objective:
@@ -114,7 +150,7 @@ class _Objective:
         return float(value), self._coordinates.gradient(jax.device_get(gradient.cores))
 
 
-def _lbfgs(objective: _Objective, z: np.ndarray, steps: int) -> tuple[np.ndarray, list[float]]:
+def _lbfgs(objective: _Objective, z: np.ndarray) -> Path:
     """optax's directions. Its own line search would compile the estimator again."""
     import optax  # slow to import
 
@@ -122,7 +158,10 @@ def _lbfgs(objective: _Objective, z: np.ndarray, steps: int) -> tuple[np.ndarray
     state, update = method.init(z), jax.jit(method.update)
     value, gradient = objective.value_and_grad(z)
     values = [value]
-    for _ in range(steps):
+    while True:
+        yield z, value
+        if len(values) > _STALL_STEPS and value > (1 - _STALL_GAIN) * values[-1 - _STALL_STEPS]:
+            return
         direction, state = update(gradient, state, z)
         step = -np.sign(gradient @ np.asarray(direction)) * np.asarray(direction)
         for _ in range(_HALVINGS):
@@ -131,17 +170,12 @@ def _lbfgs(objective: _Objective, z: np.ndarray, steps: int) -> tuple[np.ndarray
                 break
             step = step / 2
         else:
-            break
+            return
         z, gradient = z + step, slope
         values.append(value)
-        if len(values) > _STALL_STEPS and value > (1 - _STALL_GAIN) * values[-1 - _STALL_STEPS]:
-            break
-    return z, values
 
 
-def _follow(
-    optimiser: Any, objective: _Objective, z: np.ndarray, steps: int
-) -> tuple[np.ndarray, list[float]]:
+def _follow(optimiser: Any, objective: _Objective, z: np.ndarray) -> Path:
     import optax
 
     method = optax.with_extra_args_support(optimiser)
@@ -150,17 +184,14 @@ def _follow(
     def update(z: Any, state: Any, value: Any, gradient: Any) -> Any:
         return method.update(gradient, state, z, value=value, grad=gradient, value_fn=objective)
 
-    state, best = method.init(jax.device_put(z)), z
+    state = method.init(jax.device_put(z))
     value, gradient = objective.value_and_grad(z)
-    values = [value]
-    for _ in range(steps):
+    first = least = value
+    while np.isfinite(value):
+        yield z, value
+        least = min(least, value)
         change, state = update(z, state, value, gradient)
         z = z + np.asarray(change)
         value, gradient = objective.value_and_grad(z)
-        if not np.isfinite(value):
-            if min(values) == values[0]:
-                raise ValueError("The optimiser ran into NaN or infinity. Lower its step size.")
-            break
-        best = z if value < min(values) else best
-        values.append(value)
-    return best, values
+    if least == first:
+        raise ValueError("The optimiser ran into NaN or infinity. Lower its step size.")

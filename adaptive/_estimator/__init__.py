@@ -6,7 +6,7 @@ the triangles and edges past them. Both trains get a constant function in front,
 can carry the source.
 """
 
-from .estimator import Estimator
+from .estimator import Estimator, matching_setup, method_for
 from .exact import ExactEstimator
 
-__all__ = ["Estimator", "ExactEstimator"]
+__all__ = ["Estimator", "ExactEstimator", "matching_setup", "method_for"]

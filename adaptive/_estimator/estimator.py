@@ -60,13 +60,13 @@ class Estimator(eqx.Module):
         compression: bool | None = None,
         field_tol: float | None = None,
     ) -> None:
-        setup, given = _matching_setup(problem, space), (problem, space, compression, field_tol)
+        setup, given = matching_setup(problem, space), (problem, space, compression, field_tol)
         self.mean, self.amplitudes, self.source = wrap(setup.leaves)
         known = _LAST.get("made")
         if known and all(map(operator.is_, known[0], given)):
             self._method = known[1]
             return
-        self._method = _method(setup, space, compression, field_tol)
+        self._method = method_for(setup, space, compression, field_tol)
         if not is_traced(problem):
             _LAST["made"] = (given, self._method)
 
@@ -96,7 +96,7 @@ class Estimator(eqx.Module):
         return surrogate
 
 
-def _method(
+def method_for(
     setup: Setup, space: Space, compression: bool | None, field_tol: float | None
 ) -> Method:
     if space.estimator == "sampled":
@@ -110,7 +110,7 @@ def _method(
     return ExactEstimator(setup, space, compression)
 
 
-def _matching_setup(problem: Problem, space: Space) -> Setup:
+def matching_setup(problem: Problem, space: Space) -> Setup:
     """Raises ValueError if a surrogate in ``space`` cannot be a solution of ``problem``."""
     if not (isinstance(problem, Problem) and isinstance(space, Space)):
         raise TypeError(

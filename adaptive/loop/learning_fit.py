@@ -25,6 +25,7 @@ _PROJECTION_SHARE = 0.35  # of the goal; the errors add in squares, and solves a
 _BASIS_SHARE = 0.02  # of the goal, is what a spatial basis may miss of a solution
 _SAMPLED_ROUNDING = 0.2  # of the fit's error; finer, the ranks would hold mostly noise
 _MAX_ROUNDS = 5  # of growth in one step
+DEAR = 4000  # samples; from here on a round costs more than the estimate that may end the run
 _PROGRESS = 0.95  # a round that leaves more of the error ends the step, unless it is small
 _SMALL = 100  # terms
 _THREADED = 600  # from this many terms on, factorisations gain from threads
@@ -169,7 +170,7 @@ def _grown(
             norm = math.sqrt((expansion.coefficients**2).sum() + model.basis.lift_square) or 1.0
             errors.append(expansion.error / norm)
             is_slow = errors[-1] > _PROGRESS * errors[-2] and len(terms) > _SMALL
-            is_full = len(errors) > _MAX_ROUNDS or len(design.y) > settings.max_samples
+            is_full = len(errors) > _MAX_ROUNDS or len(design.y) > min(DEAR, settings.max_samples)
             if errors[-1] <= goal or is_slow or is_full or work.limits.reason:
                 return design, expansion, norm
             more = np.vstack([terms, learning.more_terms(expansion, goal * norm, growth)])

@@ -22,6 +22,7 @@ from .rules import Work
 _MAX_DEGREE = 100  # in one parameter; beyond it, Hermite polynomials leave the float range
 _AIM = 0.92  # of the target, so that the next estimate is likely to be below it
 _MESH_AIMS = {1: 0.7, 2: 0.5, 3: 0.5}  # of the target, by degree; linear elements are dear
+_DEAR_MESH_AIM = 0.6  # of that, where the fit is dear: its cost grows with the samples' cube
 _MESH_SLACK = 1.2  # the mesh stays while its part is within this factor of its aim
 _MESH_LEAD = 5  # it waits while the rest is so many times its part, which that would blur
 _MOST_GAIN = 4  # in one step, the fit aims no further below its part of η
@@ -68,7 +69,10 @@ class LearningRules:
             return max(whole**power - part**power, 0.0) ** (1 / power)
 
         rest = beside(mesh, total)
-        aim = max(_MESH_AIMS[degree] * target, beside(rest))
+        samples = max(fit.num_samples, 20) * (rest / (target or 1)) ** (1 / _RATE)
+        is_dear = fit.expansion is not None and samples > learning_fit.DEAR / 2
+        share = _MESH_AIMS[degree] * (_DEAR_MESH_AIM if is_dear else 1)
+        aim = max(share * target, beside(rest))
         last_nodes = level.elements.size * max(mesh / aim if aim else 1, 1) ** (2 / degree)
         if mesh > min(_MESH_SLACK * aim, _AIM * target) and _MESH_LEAD * mesh > rest:
             squares = np.asarray(estimate.per_triangle) ** 2
@@ -77,9 +81,7 @@ class LearningRules:
             snapshots = Snapshots.unsolved(fit.anchors, elements.size)
 
         # Solves on a mesh that will be left are kept few.
-        final = beside(min(mesh, _MESH_SLACK * aim), _AIM * target) or beside(
-            _MESH_AIMS[degree] * target
-        )
+        final = beside(min(mesh, _MESH_SLACK * aim), _AIM * target) or beside(share * target)
         wanted = max(final, rest / _MOST_GAIN, mesh if mesh > _AIM * target else 0.0)
         terms, goal = self._terms_and_goal(level, plan, fit, estimate, rest, wanted)
         samples = max(self._growth(level).samples_for(len(terms)), len(fit.design.y)) if goal else 1

@@ -13,6 +13,7 @@ from .._kernels import kernel
 
 _RIDGE = 1e-11  # keeps the factorisation safe; a second round of ``regress`` undoes its effect
 _POWER_STEPS = 24
+CHECKED_BLOCKS = 4  # whose leverages are found; for all, that would cost as much as the Gramian
 _PANELLED = 1024  # from this many terms on, the zeros of triangular matrices are worth skipping
 
 
@@ -23,14 +24,23 @@ def _rows(table: Float[Array, "h b"], factors: Int[Array, "depth m"]) -> Float[A
     return rows
 
 
+def _inverted(lower: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    half = len(lower) // 2
+    if half < _PANELLED:
+        return solve_triangular(lower, jnp.eye(len(lower)), lower=True)
+    first, last = _inverted(lower[:half, :half]), _inverted(lower[half:, half:])
+    corner = -last @ (lower[half:, :half] @ first)
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, last]])
+
+
 @kernel
 def factorise(
     tables: Float[Array, "blocks h b"],
     count: Int[Array, ""],
     factors: Int[Array, "depth m"],
     used: Float[Array, " m"],
-) -> tuple[Float[Array, "m m"], Float[Array, "blocks b"], Float[Array, " m"], Float[Array, ""]]:
-    """From the first ``count`` blocks: L⁻¹ for the Gramian L Lᵀ, the samples' leverages, the
+) -> tuple[Float[Array, "m m"], Float[Array, "_ b"], Float[Array, " m"], Float[Array, ""]]:
+    """From the first ``count`` blocks: L⁻¹ for the Gramian L Lᵀ, the first samples' leverages, the
     diagonal of the Gramian's inverse, and its least eigenvalue from above.
     """
     size = len(used)
@@ -45,7 +55,7 @@ def factorise(
     gramian = jnp.vstack([jnp.pad(part, ((0, 0), (0, size - part.shape[1]))) for part in parts])
     gramian += jnp.diag(1 - used + _RIDGE * (1 + jnp.diag(gramian)))
     lower = jnp.linalg.cholesky(gramian, symmetrize_input=False)
-    whitening = solve_triangular(lower, jnp.eye(size), lower=True)
+    whitening = _inverted(lower)
 
     def set_leverages(k: Array, leverages: Array) -> Array:
         rows = _rows(tables[k], factors)
@@ -55,7 +65,8 @@ def factorise(
     def amplify(_: Array, vector: Array) -> Array:
         return (whitening @ (vector / jnp.linalg.norm(vector))) @ whitening
 
-    leverages = jax.lax.fori_loop(0, count, set_leverages, jnp.zeros(tables.shape[::2]))
+    leverages = jnp.zeros((CHECKED_BLOCKS, tables.shape[2]))
+    leverages = jax.lax.fori_loop(0, jnp.minimum(count, CHECKED_BLOCKS), set_leverages, leverages)
     diagonal = jnp.ones(size) @ whitening**2
     start = used * diagonal * jnp.cos(jnp.arange(size) ** 2.0)
     largest = jnp.linalg.norm(jax.lax.fori_loop(0, _POWER_STEPS, amplify, start))

@@ -125,15 +125,14 @@ class LeastSquares:
         block = min(size, 1024) if size in (128, 256) or size >= 1024 else 512
         count = -(-len(y) // block)
         self._shape = (bucket(count, 4 * -(-size // block), fine_from=count), block)
-        tables = pad_to(table, (len(table), np.prod(self._shape))).reshape(-1, *self._shape)
+        self._count = count
         with jax.enable_x64(True):
-            self._data = wrap(
-                (tables.swapaxes(0, 1), np.int32(count), pad_to(factors, (len(factors), size)))
-            )
+            tables = self._dealt(table.T).swapaxes(1, 2)
+            self._data = wrap((tables, np.int32(count), pad_to(factors, (len(factors), size))))
             used = pad_to(np.ones(len(terms)), [size])
             self._whitening, *others = kernels.factorise(*self._data, used)
         leverages, diagonal, smallest = to_host(others)
-        self._leverages, self._amplification = leverages.ravel()[: len(y)], diagonal[: len(terms)]
+        self._leverages, self._amplification = leverages[:count], diagonal[: len(terms)]
         self.smallest_eigenvalue = float(np.nan_to_num(smallest))
 
     def fit(self, values: Float[np.ndarray, "n k"]) -> Expansion:
@@ -142,8 +141,10 @@ class LeastSquares:
         if np.linalg.norm(residuals) < _NEARLY_EXACT * np.linalg.norm(weighted):
             correction, residuals = self._regress(residuals)
             coefficients += correction
-        left_out = residuals / np.maximum(1 - self._leverages, 1e-6)[:, None]
-        error = float(np.linalg.norm(left_out))
+        squares = (residuals**2).sum(axis=1, keepdims=True)
+        checked = self._dealt(squares)[: len(self._leverages), :, 0]
+        left_out = checked / np.maximum(1 - self._leverages, 1e-6) ** 2
+        error = float(np.sqrt(squares.sum() * left_out.sum() / (checked.sum() or 1.0)))
         return Expansion(
             self._terms, coefficients, error, self._points, residuals, self._amplification
         )
@@ -152,17 +153,24 @@ class LeastSquares:
         self, values: Float[np.ndarray, "n k"]
     ) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, "n k"]]:
         (count, outputs), calls = values.shape, -(-values.shape[1] // _OUTPUTS)
-        padded = pad_to(values, (np.prod(self._shape), calls * _OUTPUTS))
+        dealt = self._dealt(pad_to(values, (count, calls * _OUTPUTS)))
         with jax.enable_x64(True):
             found = [
-                kernels.regress(*self._data, self._whitening, part.reshape(*self._shape, -1))
-                for part in np.hsplit(padded, calls)
+                kernels.regress(*self._data, self._whitening, part)
+                for part in np.split(dealt, calls, axis=2)
             ]
         coefficients, residuals = (
             np.concatenate(parts, axis=-1)[..., :outputs]
             for parts in zip(*to_host(found), strict=True)
         )
-        return coefficients[: len(self._terms)], residuals.reshape(-1, outputs)[:count]
+        residuals = residuals[: self._count].swapaxes(0, 1).reshape(-1, outputs)
+        return coefficients[: len(self._terms)], residuals[:count]
+
+    def _dealt(self, rows: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "blocks b k"]:
+        """Like cards, so that each block is a fair sample of early and late points."""
+        blocks, size = self._shape
+        rows = pad_to(rows, [self._count * size]).reshape(size, self._count, -1)
+        return pad_to(rows.swapaxes(0, 1), [blocks])
 
 
 def _padded_size(terms: int) -> int:
