@@ -1,6 +1,8 @@
 """Sparse products and solves under any transformation. The solve is the only host callback."""
 
 import threading
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -21,6 +23,24 @@ def sparse_product(matrix: sp.csr_array, columns: Float[Array, "n k"]) -> Float[
     )
 
 
+def symmetric_solve(
+    product: Callable[[Array], Array],
+    solve_on_host: Callable[..., np.ndarray],
+    loads: Float[Array, "n k"],
+    *data: Array,
+) -> Float[Array, "n k"]:
+    """``solve_on_host(loads, *data)``, which inverts ``product``."""
+    if not is_traced((loads, data)):
+        return solve_on_host(loads, *data)
+
+    def solve(_: object, loads: jax.Array) -> jax.Array:
+        result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
+        return jax.pure_callback(solve_on_host, result, loads, *data, vmap_method="sequential")
+
+    # The derivative of a linear solve is the same solve, to any order.
+    return jax.lax.custom_linear_solve(product, loads, solve, symmetric=True)
+
+
 class Riesz:
     """The inner product that is dual to a stiffness matrix's."""
 
@@ -30,17 +50,7 @@ class Riesz:
         self._lock = threading.Lock()  # JAX may run callbacks at once, and qdldl has one workspace
 
     def solve(self, loads: Float[Array, "free k"]) -> Float[Array, "free k"]:
-        if not is_traced(loads):
-            return self._solve_on_host(loads)
-
-        def solve(_: object, loads: jax.Array) -> jax.Array:
-            result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
-            return jax.pure_callback(self._solve_on_host, result, loads, vmap_method="sequential")
-
-        # The derivative of a linear solve is the same solve, to any order.
-        return jax.lax.custom_linear_solve(
-            lambda x: sparse_product(self._matrix, x), loads, solve, symmetric=True
-        )
+        return symmetric_solve(partial(sparse_product, self._matrix), self._solve_on_host, loads)
 
     def _solve_on_host(self, loads: Float[Array, "free k"]) -> Float[np.ndarray, "free k"]:
         columns = np.array(np.asarray(loads).T, order="C")

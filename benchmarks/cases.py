@@ -3,6 +3,8 @@
 import itertools
 from typing import Any
 
+from .standard import PROBLEMS
+
 FIELDS = ("affine", "lognormal")
 FULL: dict[str, tuple[str, list[Any]]] = {}
 
@@ -14,6 +16,12 @@ for size in ("small", "medium", "large"):
 for name in ("borehole", "piston"):
     FULL[f"regression/{name}"] = ("regression.race", [name, True])
 FULL["regression/borehole without tensap"] = ("regression.race", ["borehole", False])
+for name in PROBLEMS:
+    for seed in range(3):
+        FULL[f"standard/{name}/seed {seed}"] = ("standard.run", [name, seed])
+    FULL[f"sweeps/{name}"] = ("standard.sweeps", [name])
+for first in range(100, 200, 25):  # The defaults were chosen on seeds below 40.
+    FULL[f"random/seeds {first} to {first + 24}"] = ("standard.random", [first, 25])
 for field in FIELDS:
     FULL[f"runs/{field}"] = ("runs.whole_run", [field])
     FULL[f"gradient/{field}"] = ("runs.gradient", [field])
@@ -28,5 +36,5 @@ QUICK = {
     name: case
     for name, case in FULL.items()
     if name.endswith(("small", "round_sum/medium", "evaluate/medium", "without tensap"))
-    or name == "runs/affine"
+    or name in ("runs/affine", "standard/block2/seed 0")
 }

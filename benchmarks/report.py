@@ -1,5 +1,6 @@
 """The results as Markdown tables."""
 
+import statistics
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -91,6 +92,35 @@ def _run(case: Case) -> Case:
     )
 
 
+def _outcome(case: Case) -> Case:
+    keys = ("converged", "seconds", "peak_gb", "nodes", "samples", "error")
+    return _picked(case, keys) | {"η / error": case["eta"] / case["error"]}
+
+
+def _standard(case: Case) -> Case:
+    own = case["own"]
+    return _outcome(case) | {
+        "work": case["work"],
+        "own solver: converged": own["converged"],
+        "solves": own["solves"],
+        "its η / error": own["eta"] / own["error"],
+        "its work": own["work"],
+    }
+
+
+def _random(case: Case) -> Case:
+    converged = [run for run in case["runs"] if run["converged"]]
+    ratios = [run["eta"] / run["error"] for run in converged]
+    return {
+        "converged": f"{len(converged)} of {len(case['runs'])}",
+        "largest error": max(run["error"] for run in converged),
+        "least η / error": min(ratios),
+        "most η / error": max(ratios),
+        "median seconds": statistics.median(run["seconds"] for run in case["runs"]),
+        "most seconds": max(run["seconds"] for run in case["runs"]),
+    }
+
+
 def _paper(case: Case) -> Case:
     paper, default = case["paper"], case["default"]
     limits = [word for word in ("steps", "tt-dofs", "samples") if f" {word} was" in paper["reason"]]
@@ -117,6 +147,9 @@ def _growth(case: Case) -> Case:
 
 
 _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
+    "standard": ("Standard problems", _standard),
+    "sweeps": ("The same with a sweep of ALS", _outcome),
+    "random": ("Random problems", _random),
     "runs": ("Whole runs", _run),
     "hundred modes": (
         "A hundred modes",

@@ -1,24 +1,27 @@
 """The energy error of functions at single parameters, from their residuals."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import qdldl
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fem.spaces import Bubbles
-from jaxtt._arrays import Array, namespace, opaque, stream, to_host, wrap
+from jaxtt._arrays import Array, is_traced, namespace, opaque, stream, to_host, wrap
 from jaxtt._kernels import kernel
 
-from .._riesz import Riesz, sparse_product
+from .._riesz import Riesz, sparse_product, symmetric_solve
 from .._setup import Setup
 
 POINTS = 32  # parameter vectors in one call of the kernel
 _ROWS = 2048  # quadrature points in one call; on a CPU, the work then stays in the cache
 _ACCELERATOR_FACTOR = 16
 _CG_STEPS = 2
+_EXTREME = 1e4  # at this contrast of a/a₀ the bound gets loose, so a is its own preconditioner
 _MISFIT_SHARE = 0.1  # of the flux that a fit of a misses; the bubbles see most of its effect
 _DIRICHLET_ENERGY = 0.3  # of boundary values beyond degree 1, over h ∫ a (their slope)²
 
@@ -109,6 +112,7 @@ class Residuals:
             Bubbles.of(elements, boundary),
             Riesz(self._scatter, self.metric),
         )
+        self._assembly = setup.assembly
         self._embedding = sp.eye_array(elements.size, format="csr")[:, boundary.free]
         tests = np.concatenate([rule.gradients, self._bubbles.gradients], axis=2)
         self._tables = Tables(
@@ -139,8 +143,10 @@ class Residuals:
             load[:, None] - image for load, image in zip(self._loads(source), images, strict=True)
         )
         gained, corrections, previous, search = 0.0, 0.0, 0.0, [0.0] * 3
-        for _ in range(_CG_STEPS):
+        for step in range(_CG_STEPS):
             solved = self._riesz.solve(residual)
+            if not step:
+                solved = self._exact_where_extreme(field, residual, solved)
             own, *images, _ = self._apply(field, sparse_product(self._embedding, solved))
             bound, square = gained + own.complementary, (residual * solved).sum(axis=0)
             kept = _ratio(square, previous)
@@ -154,6 +160,30 @@ class Residuals:
         squares = beyond**2 / sparse_product(self._bubbles.energies, means)
         triangles = sparse_product(self._bubbles.shares, squares)
         return Errors(norms, bound, corrections, triangles + _MISFIT_SHARE * unseen + self._missed[:, None] * means)
+
+    def _exact_where_extreme(
+        self, field: Array, loads: Float[Array, "free n"], solved: Float[Array, "free n"]
+    ) -> Float[Array, "free n"]:
+        ratios = field[:, 0] / self.typical[:, :1]
+        is_extreme = ratios.max(axis=0) > _EXTREME * ratios.min(axis=0)
+        if not is_traced(is_extreme) and not is_extreme.any():
+            return solved
+
+        def product(inner: Array) -> Array:
+            return self._apply(field, sparse_product(self._embedding, inner))[1]
+
+        exact = symmetric_solve(product, self._solve_each, loads, field, is_extreme)
+        return namespace(exact).where(is_extreme, exact, solved)
+
+    def _solve_each(
+        self, loads: Array, field: Array, chosen: Bool[Array, " n"]
+    ) -> Float[np.ndarray, "free n"]:
+        loads, field, solutions = np.asarray(loads), np.asarray(field), np.zeros(loads.shape)
+        for k in np.flatnonzero(chosen) if len(loads) else ():
+            with contextlib.suppress(RuntimeError):  # singular in floats: the bound stays loose
+                factor = qdldl.Solver(self._assembly.matrix(field[:, :, k]).tocsc())
+                solutions[:, k] = factor.solve(loads[:, k].copy())
+        return solutions
 
     def _loads(self, source: Array) -> tuple[Float[Array, " free"], Float[Array, " bubbles"]]:
         density, boundary = source * self._elements._weights, self._boundary

@@ -22,7 +22,7 @@ from ..sampling import Snapshots
 from .plan import LearningPlan, PaperPlan, Plan
 
 _BUILT_IN = ("rules", "mesh_weight", "lookahead", "field_tol", "fit_width", "zeta_width")
-_AIMS = ("goal", "last_samples", "last_nodes")
+_AIMS = ("goal", "projection_pays")
 _MAX_BYTES = 2**36  # The samples are far larger than a result.
 
 
@@ -120,8 +120,7 @@ def _from_version_1(old: PaperPlan) -> LearningPlan:
         terms=np.vstack([constant_term(len(unit)), *along]),
         design=Design.empty(space.bases),
         goal=old.relative_error / 4 if space.laws else None,
-        last_samples=old.num_samples,
-        last_nodes=space.elements.size,
+        projection_pays=True,
     )
 
 

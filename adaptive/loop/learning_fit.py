@@ -16,7 +16,7 @@ from jaxtt.learning import Design, Expansion, Growth, ValidationPoints
 from .._settings import ROUNDING, Settings
 from .._surrogate import Surrogate
 from ..sampling import ExactSamples, ProjectedSamples, SpatialBasis
-from . import costs, limits
+from . import limits
 from .plan import LearningPlan
 from .rules import Fit, Work
 from .sweeps import sweep_cost, swept
@@ -53,7 +53,7 @@ class LearnedFit(Fit):
 def is_projected(plan: LearningPlan, settings: Settings, is_foreign: bool) -> bool:
     if settings.projection != "auto":
         return bool(settings.projection)
-    return is_foreign or costs.projection_pays(plan.last_samples, plan.last_nodes)
+    return is_foreign or plan.projection_pays
 
 
 def fit_goal(goal: float, sample_error: float) -> float:

@@ -13,7 +13,7 @@ from .._settings import Settings
 from .._solver import Sampler
 from ..estimators import Estimate
 from ..sampling import Snapshots
-from . import estimating, learning_fit
+from . import costs, estimating, learning_fit
 from .learning_fit import LearnedFit
 from .marking import doerfler, graded
 from .plan import LearningPlan, Level
@@ -27,6 +27,7 @@ _MESH_SLACK = 1.2  # the mesh stays while its part is within this factor of its 
 _MESH_LEAD = 5  # it waits while the rest is so many times its part, which that would blur
 _MOST_GAIN = 4  # in one step, the fit aims no further below its part of η
 _FIRST_OVERESTIMATE = {"exact": 2.0, "sampled": 1.6}  # that part over the fit's error, until known
+_SKEWED = 15  # beyond this overestimate, far tails rule the fit, where projections are not checked
 _RATE = 0.8  # errors fall about as this power of the number of samples
 
 
@@ -69,8 +70,7 @@ class LearningRules:
             return max(whole**power - part**power, 0.0) ** (1 / power)
 
         rest = beside(mesh, total)
-        samples = max(fit.num_samples, 20) * (rest / (target or 1)) ** (1 / _RATE)
-        is_dear = fit.expansion is not None and samples > learning_fit.DEAR / 2
+        is_dear = bool(fit.expansion) and _samples_to_gain(fit, rest, target) > learning_fit.DEAR / 2
         share = _MESH_AIMS[degree] * (_DEAR_MESH_AIM if is_dear else 1)
         aim = max(share * target, beside(rest))
         last_nodes = level.elements.size * max(mesh / aim if aim else 1, 1) ** (2 / degree)
@@ -86,6 +86,7 @@ class LearningRules:
         terms, goal = self._terms_and_goal(level, plan, fit, estimate, rest, wanted)
         samples = max(self._growth(level).samples_for(len(terms)), len(fit.design.y)) if goal else 1
         space, relative_error = estimating.next_space(level, plan.space, estimate, self.settings)
+        last_samples = max(samples, _samples_to_gain(fit, rest, final))
         following = LearningPlan(
             space=space,
             snapshots=snapshots,
@@ -94,10 +95,8 @@ class LearningRules:
             terms=terms,
             design=fit.design,
             goal=goal,
-            last_samples=max(
-                samples, max(fit.num_samples, 20) * (rest / (final or 1)) ** (1 / _RATE)
-            ),
-            last_nodes=last_nodes,
+            projection_pays=_overestimate(fit, rest, estimate) < _SKEWED
+            and costs.projection_pays(last_samples, last_nodes),
         )
         return following, level, terms.max(axis=0).tolist()
 
@@ -120,9 +119,7 @@ class LearningRules:
             linear = np.eye(len(squares), dtype=int)[modes[squares[modes] > 0]]
             goal = min(wanted / flux, 1.0) / _FIRST_OVERESTIMATE[plan.space.estimator]
             return np.vstack([fit.terms, linear]), goal
-        # The estimate tells how far the fit's own error is from the one that counts.
-        overestimate = min(max(rest / flux / (fit.error or math.inf), 1.0), 30.0)
-        goal = max(min(wanted / flux, 1.0) / overestimate, 1e-14)
+        goal = max(min(wanted / flux, 1.0) / _overestimate(fit, rest, estimate), 1e-14)
         allowed = fit.norm * learning_fit.fit_goal(goal, min(fit.sample_error, goal / 3))
         if fit.expansion.error <= allowed:
             return fit.terms, goal
@@ -138,3 +135,12 @@ class LearningRules:
             min_eigenvalue=settings.min_eigenvalue,
             least_samples=settings.initial_samples,
         )
+
+
+def _overestimate(fit: LearnedFit, rest: float, estimate: Estimate) -> float:
+    """How far the error that counts is above the fit's own."""
+    return max(rest / (float(estimate.flux) or 1.0) / (fit.error or math.inf), 1.0)
+
+
+def _samples_to_gain(fit: LearnedFit, error: float, wanted: float) -> float:
+    return max(fit.num_samples, 20) * (error / (wanted or 1.0)) ** (1 / _RATE)

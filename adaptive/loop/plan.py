@@ -58,6 +58,5 @@ class LearningPlan(Plan):
     design: Design
     goal: float | None = None
     """The relative error of the fit and its samples together. None stands for the mean field."""
-    last_samples: float = 1.0
-    """About how many the run will end with."""
-    last_nodes: float = 1.0
+    projection_pays: bool = False
+    """With the built-in solver."""

@@ -13,6 +13,7 @@ _DEFAULT_RTOL = 1e-2
 _PROGRESS = 0.97  # a step makes progress if η falls below this share of the best so far
 _LEAST_RATE = 0.15  # and, beyond a small fit, faster than this power of the samples
 _SMALL_FIT = 400
+_RECOVERY = 0.5
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,9 @@ def is_stalled(history: Sequence[Step], steps: int) -> bool:
     if len(history) <= steps:
         return False
     best, last = min(history[:-steps], key=lambda step: step.total), history[-1]
+    # Under a strong lognormal field, the first fits are far worse than the mean field.
+    if last.total < _RECOVERY * min(step.total for step in history[-max(steps, 2) : -1]):
+        return False
     growth = last.samples / max(history[-1 - steps].samples, _SMALL_FIT)
     share = min(_PROGRESS, growth**-_LEAST_RATE)
     return min(step.total for step in history[-steps:]) > share * best.total

@@ -14,6 +14,7 @@ from .basis import SpatialBasis
 from .separation import Separation
 
 _BLOCK = 64  # samples in one call of the kernel
+_JITTER = 1e-15
 _BATCH = 16  # coefficients that are assembled together
 
 
@@ -86,7 +87,10 @@ class Galerkin:
     def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
         values, functions = positive_values(self._setup.coefficient, y), self._basis.functions
         loads = (self._setup.solver.load - self._lift_images(values).T) @ functions
-        systems = [functions.T @ (a @ functions) for a in self._setup.assembly.matrices(values)]
+        matrices = self._setup.assembly.matrices(values)
+        systems = np.array([functions.T @ (a @ functions) for a in matrices])
+        # At an extreme contrast, rounding makes a system singular.
+        systems += _JITTER * np.trace(systems, axis1=1, axis2=2)[:, None, None] * np.eye(len(loads.T))
         return np.linalg.solve(systems, loads[..., None])[..., 0]
 
     def _lift_images(self, values: Float[np.ndarray, "m q n"]) -> Float[np.ndarray, "free n"]:

@@ -1,0 +1,74 @@
+"""The defaults on the field's standard problems, and on random ones."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+import adaptive
+from adaptive._setup import Setup
+
+from . import problems, timing
+from .errors import relative_energy_error
+from .processes import peak_gigabytes
+
+PROBLEMS: dict[str, tuple[Callable[[], adaptive.Problem], dict[str, Any]]] = {
+    "block2": (partial(problems.thermal_block, 2), {"rtol": 0.01}),
+    "block3": (partial(problems.thermal_block, 3), {"rtol": 0.01}),
+    "block4": (partial(problems.thermal_block, 4), {"rtol": 0.02}),
+    "cookies": (problems.cookies, {"rtol": 0.02}),
+    "flow20": (problems.flow_cell, {"rtol": 0.05}),
+    "flow20 finer": (problems.flow_cell, {"rtol": 0.025}),
+    "groundwater": (problems.groundwater, {"rtol": 0.05}),
+} | {
+    f"{field} decay {decay}": (
+        partial(problems.paper_problem, field, decay),
+        {"tol": 1e-3, "degree": 3},
+    )
+    for field in ("affine", "lognormal")
+    for decay in (2, 4)
+}
+RANDOM_RTOL = 0.05
+
+
+def as_own_solver(problem: adaptive.Problem) -> Callable[[Any, np.ndarray], np.ndarray]:
+    """The built-in solver, as a user would pass it."""
+    setup = lru_cache(1)(partial(Setup, problem))
+    return lambda space, y: setup(space).solve(y)
+
+
+def outcome(problem: adaptive.Problem, **options: Any) -> dict[str, Any]:
+    """Of one run. Both errors are relative."""
+    seconds, result = timing.once(lambda: adaptive.solve(problem, **{"degree": 2} | options))
+    history, nodes = result.history, result.history[-1].nodes
+    solves = sum(step.solves for step in history if step.nodes == nodes)
+    return {
+        "seconds": seconds,
+        "peak_gb": peak_gigabytes(),
+        "converged": result.converged,
+        "nodes": nodes,
+        "samples": result.num_samples,
+        "solves": solves,
+        "work": sum(step.solves * step.nodes for step in history) / (solves * nodes),
+        "eta": float(result.estimate.total / result.estimate.flux),
+        "error": relative_energy_error(problem, result.surrogate),
+    }
+
+
+def run(name: str, seed: int) -> dict[str, Any]:
+    make, options = PROBLEMS[name]
+    ours = outcome(problem := make(), seed=seed, **options)
+    return ours | {"own": outcome(problem, seed=seed, solver=as_own_solver(problem), **options)}
+
+
+def sweeps(name: str) -> dict[str, Any]:
+    """``run`` at seed 0 is the same without a sweep."""
+    make, options = PROBLEMS[name]
+    settings = adaptive.Settings(sweeps=1, max_seconds=300, max_memory=6e9)
+    return outcome(make(), settings=settings, **options)
+
+
+def random(first: int, count: int) -> dict[str, Any]:
+    seeds = range(first, first + count)
+    return {"runs": [outcome(problems.random_problem(k), rtol=RANDOM_RTOL) for k in seeds]}
