@@ -42,7 +42,7 @@ class Settings:
             None makes it follow ``rounding``.
         fit_width: a lognormal mode γ is fitted under a normal law of standard deviation
             exp(fit_width · max|γ|) [ρ]. None is 0.4 if the run starts with the exact estimator,
-            and else 0.
+            and else takes the law that the energy norm weighs by.
         zeta_width: the same for the law that the exact estimator weighs by [ϑρ].
         max_steps, max_dofs, max_samples, max_nodes: limits that end a run [N_iter, N_TT].
         max_seconds: a run ends before it would take longer. Its first step is always taken.

@@ -144,7 +144,10 @@ def _tilted(setup: Setup) -> tuple[Basis, ...]:
     """The energy norm weighs an error at x by a(x, y). That shifts a normal law by the slope of
     log a. These bases match the mean and the variance of the mixture over the domain.
     """
-    laws, shares = setup.problem.field._laws, setup.elements._weights / setup.elements._weights.sum()
+    laws, shares = (
+        setup.problem.field._laws,
+        setup.elements._weights / setup.elements._weights.sum(),
+    )
     bases = list(laws)
     for k, law in enumerate(laws):
         if isinstance(law, Hermite):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-import jax
 import numpy as np
 
 import adaptive
@@ -13,9 +12,9 @@ import jaxtt
 from adaptive._estimator import parametric
 from adaptive._estimator.pairs import all_pairs, bond_ranks
 from adaptive._setup import Setup
-from adaptive._space import Space
+from adaptive._space import Draws, Space
 from adaptive._surrogate import Surrogate
-from jaxtt import _als, _sparse
+from jaxtt import _als, _sparse, learning
 
 from . import timing
 from .processes import peak_gigabytes, run_in_child
@@ -57,11 +56,16 @@ def _als_sweep(samples: int, rank: int, modes: int, **_: int) -> Work:
     )
 
 
-def _gramian(samples: int, **_: int) -> Work:
-    design = np.random.default_rng(0).normal(size=(samples, count := samples // 3))
+def _terms(modes: int, count: int) -> np.ndarray:
+    return _sparse.largest_indices((0.5 ** np.arange(_SIZE),) * modes, count)[:count]
+
+
+def _gramian(samples: int, modes: int, **_: int) -> Work:
+    y = np.random.default_rng(0).uniform(-1, 1, (samples, modes))
+    bases, terms = [jaxtt.Legendre()] * modes, _terms(modes, count := samples // 3)
     return (
-        lambda: _sparse.LeastSquares(design, np.ones(samples)).smallest_eigenvalue,
-        2 * samples * count**2 + 4 * count**3,
+        lambda: learning.LeastSquares(bases, terms, y, np.ones(samples)).smallest_eigenvalue,
+        (samples + min(samples, 4096)) * count**2 + 2 / 3 * count**3,
     )
 
 
@@ -100,7 +104,7 @@ def _estimator(rank: int, modes: int, triangles: int, **_: int) -> Work:
 def scaling(name: str) -> dict[str, Any]:
     """The growth of time and memory when ``name`` grows tenfold, at fixed ranks."""
     base = {"samples": 1000, "rank": 20, "modes": 10, "triangles": 1000}
-    parts = {"triangles": ["fit", "estimator"], "samples": ["fit"], "modes": ["fit", "estimator"]}
+    parts = {"triangles": ["estimator"], "samples": ["fit"], "modes": ["fit", "estimator"]}
     growth = {}
     for part in parts[name]:
         small, large = (
@@ -111,28 +115,20 @@ def scaling(name: str) -> dict[str, Any]:
 
 
 def cost(part: str, sizes: dict[str, int]) -> dict[str, Any]:
-    """As in the loop: compression keeps a fixed number of pairs, and snapshots are projected."""
-    rank, samples = sizes["rank"], sizes["samples"]
-    problem, u = _surrogate(rank, sizes["modes"], sizes["triangles"])
+    """As in the loop: the estimate is sampled, and the fit is in a spatial basis of the rank."""
+    rank, samples, modes = sizes["rank"], sizes["samples"], sizes["modes"]
+    problem, u = _surrogate(rank, modes, sizes["triangles"])
+    rng, terms, bases = np.random.default_rng(0), _terms(modes, 100), u.space.bases
     if part == "estimator":
-        estimator = adaptive.Estimator(problem, u.space, compression=True)
-        return {"warm": timing.warm(lambda: estimator._compress_and_estimate(u, 1.0), budget=3)}
-    setup, rng = Setup(problem, u.space.elements), np.random.default_rng(0)
-    y = rng.uniform(-1, 1, (samples, sizes["modes"]))
-    solutions, expected = np.asarray(u(y)), (0.5 ** np.arange(_SIZE),) * sizes["modes"]
-    indices = _sparse.largest_indices(expected, 100)[:100]
+        points = learning.ValidationPoints.drawn(bases, bases, terms, 64, rng)
+        draws = Draws(points, Setup(problem, u.space.elements).typical)
+        estimator = adaptive.Estimator(problem, u.space.for_sampled(adaptive.Settings(), draws))
+        return {"warm": timing.warm(lambda: estimator(u), budget=3)}
+    y, values = rng.uniform(-1, 1, (samples, modes)), rng.normal(size=(samples, rank))
 
     def fit() -> Any:
-        least_squares = _sparse.LeastSquares(
-            _sparse.design_matrix(u.space.bases, indices, y), np.ones(samples)
-        )
-        inner = solutions.compress(u.space.free, axis=1)
-        coefficients = least_squares.solve(inner, 0.1)
-        images = setup.metric @ coefficients.T
-        values = inner @ (images @ np.linalg.eigh(coefficients @ images)[1][:, -rank:])
-        return _als.sweep(
-            jax.device_get(u.cores[1:]), _als.Data(u.space.bases, y, values, np.ones(samples)), 0.5
-        )
+        expansion = learning.LeastSquares(bases, terms, y, np.ones(samples)).fit(values)
+        return learning.to_cores(terms, expansion.coefficients, [_SIZE] * modes, 0.01)
 
     return {"warm": timing.warm(fit, budget=3)}
 

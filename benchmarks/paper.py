@@ -3,14 +3,13 @@
 from dataclasses import asdict
 from typing import Any
 
-from adaptive._step import Run, first_state, take_step
-from adaptive._stopping import Tolerance
-
 import adaptive
 from adaptive._solver import Sampler
+from adaptive.loop.step import Run, first_state, take_step
+from adaptive.loop.stopping import Tolerance
 
 from . import timing
-from .runs import paper_problem
+from .problems import paper_problem
 
 SECONDS = 60  # a run ends with the step that passes this time, or before solves that take longer
 PRINTED_SAMPLES = {  # the paper's table, for the L-shape: by field, decay and degree
@@ -45,13 +44,13 @@ def _traced_run(
     """
     run = Run(settings, Tolerance.of(tol, None), Sampler(None, None, None), 0, False, False)
     compilations, steps, checked, pace = timing.Compilations(), [], 0, 0.0
-    clock, state = timing.once(lambda: first_state(problem, degree, settings))
+    clock, state = timing.once(lambda: first_state(run, problem, degree))
     while True:
         seconds, state = timing.once(lambda state=state: take_step(run, state))  # type: ignore[misc]
         clock, result = clock + seconds, state.result
         step = result.history[-1]
         pace = step.seconds["solve"] / step.solves if step.solves else pace
-        ahead = pace * (state.plan.num_samples - len(state.plan.samples.solutions))
+        ahead = pace * run.rules.pending_solves(state.plan, run.sampler)
         is_last = state.is_final or max(clock - compilations.seconds, ahead) > SECONDS
         steps.append(asdict(step) | {"clock": clock - compilations.seconds})
         is_best = step.total == result.estimate.total

@@ -118,7 +118,9 @@ def _random_inclusions(
     side = int(rng.integers(4, 7) + count**0.5)
     labels = np.full((side, side), -1)
     labels.flat[rng.choice(side**2, count, replace=False)] = np.arange(count)
-    mesh = _labelled(fem.Mesh.unit_square(divisions=side), lambda x: labels[*(side * x).astype(int)])
+    mesh = _labelled(
+        fem.Mesh.unit_square(divisions=side), lambda x: labels[*(side * x).astype(int)]
+    )
     return _piecewise(rng, mesh, contrast)
 
 

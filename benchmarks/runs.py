@@ -2,6 +2,7 @@
 
 import tempfile
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,43 +10,32 @@ import skfem
 from skfem.helpers import dot, grad
 
 import adaptive
-import fem
-from adaptive import _sampling
 from adaptive._cli import use_disk_cache
-from jaxtt._sparse import design_matrix
+from jaxtt import learning
 
 from . import timing
+from .problems import paper_problem
 from .processes import peak_gigabytes, run_in_child
-
-_FIELDS = {"affine": adaptive.AffineField, "lognormal": adaptive.LognormalField}
-_DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}
-
-
-def paper_problem(
-    field: str, decay: int = 2, domain: str = "lshape", count: int = 20
-) -> adaptive.Problem:
-    return adaptive.Problem(
-        _DOMAINS[domain](), _FIELDS[field](adaptive.fourier_modes(decay, count))
-    )
 
 
 def whole_run(field: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         cold, cached = (run_in_child("runs.first_run", [field, folder]) for _ in range(2))
         jax.config.update("jax_compilation_cache_dir", folder)
-        problem, designs, choose = paper_problem(field), [], _sampling.christoffel_design
+        problem, fits, fit_terms = paper_problem(field), [], learning.fit_terms
 
-        def recording(plan: Any, *arguments: Any) -> Any:
-            designs.append((plan.active, choose(plan, *arguments)))
-            return designs[-1][1]
+        def recording(*arguments: Any) -> Any:
+            fits.append(fit_terms(*arguments))
+            return fits[-1]
 
-        _sampling.christoffel_design = recording  # type: ignore[assignment]
-        result = adaptive.solve(problem, tol=1e-3)
+        with mock.patch.object(learning, "fit_terms", recording):
+            result = adaptive.solve(problem, tol=1e-3)
+        design, terms = fits[-1][0], fits[-1][1].terms
     # In turns, so that both meet the same load on the machine.
     ours, baseline = [], []
     for _ in range(3):
         ours.append(timing.once(lambda: adaptive.solve(problem, tol=1e-3)))
-        baseline.append(timing.once(lambda: _hindsight(problem, result.surrogate, *designs[-1])))
+        baseline.append(timing.once(lambda: _hindsight(problem, result.surrogate, terms, design)))
     (seconds, result), u = min(ours, key=lambda pair: pair[0]), result.surrogate
     certifying, certificate = timing.once(lambda: adaptive.certify_rms(problem, u))
     return {
@@ -55,8 +45,7 @@ def whole_run(field: str) -> dict[str, Any]:
         "peak_gb": cold["peak_gb"],
         "compilations": cold["compilations"],
         "baseline": min(time for time, _ in baseline),
-        "baseline_gap": np.abs(baseline[0][1] - u(designs[-1][1].y[:1])).max()
-        / np.abs(u.mean()).max(),
+        "baseline_gap": np.abs(baseline[0][1] - u(design.y[:1])).max() / np.abs(u.mean()).max(),
         "phases": {
             k: sum(step.seconds[k] for step in result.history) for k in result.history[0].seconds
         },
@@ -78,7 +67,7 @@ def first_run(field: str, cache: str) -> dict[str, Any]:
     return {"seconds": seconds, "compilations": compilations.count}
 
 
-def _hindsight(problem: adaptive.Problem, u: Any, active: list[int], design: Any) -> np.ndarray:
+def _hindsight(problem: adaptive.Problem, u: Any, terms: np.ndarray, design: Any) -> np.ndarray:
     """Stock assembly and ``spsolve`` for each of the last samples, and one least-squares fit."""
     basis = skfem.Basis(u.basis.mesh, u.basis.elem, intorder=8)
     field = problem.field._coefficient(
@@ -88,9 +77,7 @@ def _hindsight(problem: adaptive.Problem, u: Any, active: list[int], design: Any
     load, fixed = skfem.LinearForm(lambda v, _: v).assemble(basis), basis.get_dofs()
     matrices = (form.assemble(basis, a=field(y[None])[:, :, 0]) for y in design.y)
     solutions = np.array([skfem.solve(*skfem.condense(a, load, D=fixed)) for a in matrices])
-    matrix = design_matrix(
-        [u.space.bases[mode] for mode in active], design.indices, design.y[:, active]
-    )
+    matrix = learning.design_matrix(u.space.bases, terms, design.y)
     roots = np.sqrt(design.weights)[:, None]
     return matrix[:1] @ np.linalg.lstsq(roots * matrix, roots * solutions)[0]
 

@@ -8,10 +8,13 @@ import numpy as np
 import adaptive
 import fem
 from adaptive._setup import Setup
-from adaptive._space import Space
+from adaptive._space import Draws, Space
 from adaptive._surrogate import Surrogate
+from benchmarks.problems import paper_problem
+from jaxtt.learning import ValidationPoints
 
 FIELDS = {"affine": adaptive.AffineField, "lognormal": adaptive.LognormalField}
+ESTIMATORS = ("exact", "sampled")
 DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}
 
 # The integral of u for -Δu = 1. The square's is the sum of its sine series.
@@ -29,14 +32,11 @@ MOMENTS = {
 }
 
 
-def paper_problem(field="affine", decay=2, domain="lshape", count=20):
-    return adaptive.Problem(DOMAINS[domain](), FIELDS[field](adaptive.fourier_modes(decay, count)))
-
-
 @cache
-def small_run(field="affine", degree=2):
-    problem = paper_problem(field, count=3)
-    return problem, adaptive.solve(problem, tol={1: 2e-2, 2: 8e-3, 3: 5e-3}[degree], degree=degree)
+def small_run(field="affine", degree=2, estimator="auto"):
+    problem, tol = paper_problem(field, count=3), {1: 2e-2, 2: 8e-3, 3: 5e-3}[degree]
+    settings = adaptive.Settings(estimator=estimator)
+    return problem, adaptive.solve(problem, tol=tol, degree=degree, settings=settings)
 
 
 SHAPES = [
@@ -65,19 +65,12 @@ def random_surrogate(problem, degree, sizes=(3, 2, 1), ranks=(3, 2, 2), seed=0, 
     return Surrogate([spatial, *map(rng.standard_normal, shapes)], space)
 
 
+def with_draws(problem, u, y, weights):
+    """The same function, to be estimated at these parameters."""
+    points = ValidationPoints(y, weights / weights.sum(), np.zeros((1, y.shape[1]), dtype=int))
+    draws = Draws(points, Setup(problem, u.space.elements).typical)
+    return Surrogate(u.cores, u.space.for_sampled(adaptive.Settings(), draws))
+
+
 DATA = Path(__file__).parent / "data"
 EXAMPLES = Path(__file__).parents[1] / "examples"
-
-
-def cookies_problem(mesh=None):
-    """The cookies benchmark of UM-Bridge (github.com/UM-Bridge/benchmarks)."""
-    modes = adaptive.Modes.from_subdomains([f"disc {k}" for k in range(8)])
-    field = adaptive.AffineField(modes, mean=1.0, bounds=(-0.99, -0.2))
-    return adaptive.Problem(mesh or fem.Mesh.load(DATA / "cookies.msh"), field, {"F": 100.0})
-
-
-def groundwater_problem(count=30):
-    mesh = fem.Mesh.load(EXAMPLES / "aquifer.msh")
-    modes = adaptive.Modes.from_covariance(mesh, adaptive.matern(400.0, variance=0.5), count)
-    field = adaptive.LognormalField(modes, mean=np.log(1e-4))
-    return adaptive.Problem(mesh, field, 0.0, dirichlet={"west": 102.0, "east": 100.0})

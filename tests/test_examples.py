@@ -9,6 +9,7 @@ from problems import EXAMPLES
 import adaptive
 import fem
 from adaptive._setup import Setup
+from benchmarks.errors import relative_energy_error
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -33,7 +34,8 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 def test_ngsolve_gives_the_built_in_result():
     pytest.importorskip("ngsolve")
     script = example("ngsolve_solver")
-    foreign, own = script["main"](), adaptive.solve(script["problem"], tol=3e-3)
+    foreign, settings = script["main"](), adaptive.Settings(projection=True)
+    own = adaptive.solve(script["problem"], tol=3e-3, settings=settings)
     assert foreign.converged
     mean = float(own.surrogate.integral().mean())
     assert foreign.surrogate.integral().mean() == pytest.approx(mean, rel=1e-5)
@@ -50,7 +52,13 @@ def test_polishing_lowers_the_errors(tmp_path):
     assert after.estimate.alg < before.estimate.alg / 2 and errors[1] < errors[0]
 
 
-@pytest.mark.slow
+def test_thermal_block_agrees_with_solves(tmp_path):
+    script = example("thermal_block")
+    result, problem = script["main"](tmp_path), script["problem"]
+    assert result.converged and (tmp_path / "summary.png").exists()
+    assert relative_energy_error(problem, result.surrogate, coarse=200) < 0.01
+
+
 def test_groundwater_agrees_with_monte_carlo():
     script = example("groundwater")
     result, problem, count = script["main"](), script["problem"], 4000

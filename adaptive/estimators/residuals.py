@@ -159,7 +159,12 @@ class Residuals:
         means = xp.matmul(self._tables.weights / self._tables.weights.sum(), field)
         squares = beyond**2 / sparse_product(self._bubbles.energies, means)
         triangles = sparse_product(self._bubbles.shares, squares)
-        return Errors(norms, bound, corrections, triangles + _MISFIT_SHARE * unseen + self._missed[:, None] * means)
+        return Errors(
+            norms,
+            bound,
+            corrections,
+            triangles + _MISFIT_SHARE * unseen + self._missed[:, None] * means,
+        )
 
     def _exact_where_extreme(
         self, field: Array, loads: Float[Array, "free n"], solved: Float[Array, "free n"]

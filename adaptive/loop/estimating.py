@@ -99,7 +99,9 @@ def confirmed(work: Work, fit: Fit, settings: Settings) -> tuple[Surrogate, Esti
     return _sampled(work, fit, settings, _CONFIRMING)
 
 
-def _sampled(work: Work, fit: Fit, settings: Settings, counts: tuple[int, int]) -> tuple[Surrogate, Estimate]:
+def _sampled(
+    work: Work, fit: Fit, settings: Settings, counts: tuple[int, int]
+) -> tuple[Surrogate, Estimate]:
     level, space = work.level, fit.surrogate.space
     count = int(np.clip(fit.num_samples // (_SAMPLES_PER_POINT * POINTS) * POINTS, *counts))
     points = ValidationPoints.drawn(space.laws, space.bases, fit.terms, count, work.rng)

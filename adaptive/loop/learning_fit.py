@@ -134,7 +134,9 @@ def _model(
         seconds = solves * _seconds_per_solve(work) + 2 * checking + rest
         return work.limits.allow(seconds, limits.solution_bytes(nodes, solves + len(basis)))
 
-    draw = partial(ValidationPoints.drawn, plan.space.laws, plan.space.bases, plan.terms, rng=work.rng)
+    draw = partial(
+        ValidationPoints.drawn, plan.space.laws, plan.space.bases, plan.terms, rng=work.rng
+    )
     model.enrich(_PROJECTION_SHARE * goal, draw, work.rng, allows)
     return model
 

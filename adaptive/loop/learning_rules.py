@@ -70,7 +70,9 @@ class LearningRules:
             return max(whole**power - part**power, 0.0) ** (1 / power)
 
         rest = beside(mesh, total)
-        is_dear = bool(fit.expansion) and _samples_to_gain(fit, rest, target) > learning_fit.DEAR / 2
+        is_dear = (
+            bool(fit.expansion) and _samples_to_gain(fit, rest, target) > learning_fit.DEAR / 2
+        )
         share = _MESH_AIMS[degree] * (_DEAR_MESH_AIM if is_dear else 1)
         aim = max(share * target, beside(rest))
         last_nodes = level.elements.size * max(mesh / aim if aim else 1, 1) ** (2 / degree)

@@ -34,7 +34,9 @@ class Limits:
         last, seconds = self._last_round or (history[-1].samples, history[-1].seconds["fit"])
         return _WITH_TRAIN * seconds * (max(samples, _SMALL_FIT) / max(last, _SMALL_FIT)) ** 2.5
 
-    def seconds_of_step(self, history: Sequence[Step], nodes: int, samples: int, solves: int) -> float:
+    def seconds_of_step(
+        self, history: Sequence[Step], nodes: int, samples: int, solves: int
+    ) -> float:
         last = history[-1]
         more = max(max(samples, _SMALL_FIT) / max(last.samples, _SMALL_FIT), nodes / last.nodes)
         return (

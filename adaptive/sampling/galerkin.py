@@ -90,7 +90,9 @@ class Galerkin:
         matrices = self._setup.assembly.matrices(values)
         systems = np.array([functions.T @ (a @ functions) for a in matrices])
         # At an extreme contrast, rounding makes a system singular.
-        systems += _JITTER * np.trace(systems, axis1=1, axis2=2)[:, None, None] * np.eye(len(loads.T))
+        systems += (
+            _JITTER * np.trace(systems, axis1=1, axis2=2)[:, None, None] * np.eye(len(loads.T))
+        )
         return np.linalg.solve(systems, loads[..., None])[..., 0]
 
     def _lift_images(self, values: Float[np.ndarray, "m q n"]) -> Float[np.ndarray, "free n"]:

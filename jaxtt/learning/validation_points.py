@@ -39,9 +39,14 @@ class ValidationPoints:
             return cls(np.zeros((1, 0)), np.ones(1), terms)
         half, use = count // 2, terms.sum(axis=0) + 1.0
         starts = terms[rng.integers(len(terms), size=half)]
-        beyond = starts + np.eye(len(laws), dtype=int)[rng.choice(len(use), half, p=use / use.sum())]
+        beyond = (
+            starts + np.eye(len(laws), dtype=int)[rng.choice(len(use), half, p=use / use.sum())]
+        )
         y = np.empty((count, len(laws)))
-        y[::2], y[1::2] = christoffel_points(laws, 0 * beyond, rng), christoffel_points(bases, beyond, rng)
+        y[::2], y[1::2] = (
+            christoffel_points(laws, 0 * beyond, rng),
+            christoffel_points(bases, beyond, rng),
+        )
         columns = zip(bases, laws, y.T, strict=True)
         tilt = sum(basis._log_density(x) - law._log_density(x) for basis, law, x in columns)
         densities = np.logaddexp(0, tilt - np.log(christoffel_weights(bases, beyond, y)))

@@ -11,8 +11,11 @@ from problems import FIELDS, paper_problem, random_surrogate
 import adaptive
 import jaxtt
 from adaptive._estimator import parametric, spatial
+from adaptive.estimators import residuals
+from adaptive.sampling import galerkin
 from jaxtt import _als, _als_kernels, _arrays, _evaluation, _kernels, _sparse
 from jaxtt._fit import samples
+from jaxtt.learning import kernels
 
 CALLBACK = re.compile(r"custom_call @\w*callback")
 
@@ -25,12 +28,17 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
             calls.setdefault(kernel.__name__, (arguments, options))
         return kernel(*arguments, **options)
 
-    for module in (parametric, spatial, _als_kernels, _sparse, samples, _evaluation):
+    for module in (
+        parametric, spatial, residuals, galerkin, kernels, _als_kernels, _sparse, samples,
+        _evaluation,
+    ):  # fmt: skip
         for name in set(vars(module)) & set(_kernels.KERNELS):
             monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
-    adaptive.solve(
-        paper_problem("lognormal", count=2), settings=adaptive.Settings(sweeps=1, max_steps=2)
-    )
+    for settings in (
+        adaptive.Settings(estimator="sampled", projection=True, max_steps=2),
+        adaptive.Settings.paper(max_steps=1, field_tol=1e-2),
+    ):
+        adaptive.solve(paper_problem("lognormal", count=2), settings=settings)
     y = np.random.default_rng(0).uniform(-1, 1, (40, 2))
     monkeypatch.setattr(_evaluation, "_WORTH_COMPILING", 0)
     f = jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1).function
@@ -91,7 +99,7 @@ def test_reads_from_the_device_are_few_whatever_the_size(field, monkeypatch):
     monkeypatch.setattr(_arrays, "_on_accelerator", lambda leaf: isinstance(leaf, jax.Array))
     for module, name in ((jax, "device_get"), (np, "asarray"), (np, "array")):
         monkeypatch.setattr(module, name, partial(counted, getattr(module, name)))
-    settings = adaptive.Settings(sweeps=1, max_steps=6)
+    settings = adaptive.Settings(sweeps=1, max_steps=6, estimator="exact", projection=False)
     result = adaptive.solve(
         paper_problem(field, count=12),
         tol=1e-4,

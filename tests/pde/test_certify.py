@@ -7,8 +7,6 @@ from problems import (
     DATA,
     DOMAINS,
     FIELDS,
-    cookies_problem,
-    groundwater_problem,
     paper_problem,
     small_run,
 )
@@ -17,6 +15,7 @@ import adaptive
 import fem
 from adaptive._certificate import _interval
 from adaptive._setup import Setup
+from benchmarks.problems import cookies, groundwater
 from jaxtt._bases import draw
 
 
@@ -105,7 +104,7 @@ def test_source_that_the_mesh_cannot_see_is_in_the_bound():
     assert_guaranteed(problem, u, np.zeros((1, 0)), sharpness=10, refinements=2)
 
 
-@pytest.mark.parametrize("make", [cookies_problem, groundwater_problem])
+@pytest.mark.parametrize("make", [cookies, groundwater])
 def test_applied_problems(make):
     problem = make()
     u = adaptive.solve(problem, rtol=0.5, degree=2).surrogate

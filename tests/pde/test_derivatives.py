@@ -9,21 +9,23 @@ import optax
 import pytest
 from problems import (
     AMPLITUDES,
+    ESTIMATORS,
     FIELDS,
     SHAPES,
     crooked_mesh,
     paper_problem,
     random_surrogate,
     small_run,
+    with_draws,
 )
 
 import adaptive
 
 MESH = crooked_mesh()
-QUICK = [("affine", 3), ("lognormal", 2)]
+QUICK = [("affine", 3, "exact"), ("lognormal", 2, "exact"), ("lognormal", 2, "sampled")]
 CASES = [
     case if case in QUICK else pytest.param(*case, marks=pytest.mark.slow)
-    for case in itertools.product(FIELDS, (1, 2, 3))
+    for case in itertools.product(FIELDS, (1, 2, 3), ESTIMATORS)
 ]
 
 
@@ -60,9 +62,13 @@ def flat(tree):
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-@pytest.mark.parametrize(("field", "degree"), CASES)
-def test_every_derivative_agrees_with_central_differences(field, degree):
+@pytest.mark.parametrize(("field", "degree", "estimator"), CASES)
+def test_every_derivative_agrees_with_central_differences(field, degree, estimator):
     u = random_surrogate(make_problem(field), degree, field_tol=3e-3)
+    if estimator == "sampled":
+        y = np.random.default_rng(0).uniform(-1, 1, (32, 3))
+        y[0, 0] = 14.0 if field == "lognormal" else 1.0  # an extreme contrast
+        u = with_draws(make_problem(field), u, y, np.exp(-(y**2).sum(axis=1) / 20))
 
     def estimate(inputs):
         return outputs(adaptive.Estimator(make_problem(field, *inputs[1:]), u.space)(inputs[0]))
@@ -152,13 +158,18 @@ def test_surrogate_and_its_quantities_are_differentiable():
     assert found == pytest.approx(central(quantities, inputs, direction), rel=1e-6)
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("field", ["affine", pytest.param("lognormal", marks=pytest.mark.slow)])
-def test_polishing_mends_a_fit_from_too_few_samples(field):
+def test_polishing_mends_a_noisy_fit(field, estimator):
     problem = paper_problem(field, count=5)
-    result = adaptive.solve(
-        problem, tol=1e-3, settings=adaptive.Settings(sample_growth=0.01, max_steps=8)
-    )
-    polished = adaptive.polish(problem, result.surrogate, steps=15)
+    result = adaptive.solve(problem, tol=1e-3, settings=adaptive.Settings(estimator=estimator))
+    rng = np.random.default_rng(0)
+    cores = [np.array(core) for core in result.surrogate.cores]
+    for core in cores[1:]:
+        core[:, 1:] *= 1 + 0.2 * rng.standard_normal(core[:, 1:].shape)
+    noisy = type(result.surrogate)(cores, result.surrogate.space)
+    result = adaptive.polish(problem, noisy, steps=0)
+    polished = adaptive.polish(problem, noisy, steps=15)
     assert polished.estimate.alg < result.estimate.alg / 2
     assert (np.diff(polished.history) < 0).all()
     before, after = (

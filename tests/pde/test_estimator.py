@@ -50,7 +50,7 @@ def test_every_term_agrees_with_brute_force(field, degree):
 
 
 def test_lognormal_measures_are_the_papers():
-    u = small_run("lognormal")[1].surrogate
+    u = small_run("lognormal", estimator="exact")[1].surrogate
     peaks = 0.9 / (np.pi**2 / 6) / np.arange(1, 4) ** 2
     np.testing.assert_allclose([b.scale for b in u.space.test_bases], np.exp(0.1 * peaks))
     np.testing.assert_allclose([b.scale for b in u.space.bases], np.exp(0.4 * peaks))
@@ -72,7 +72,7 @@ def test_tiny_stochastic_part_does_not_cancel():
 def test_compression_changes_the_estimate_little(field):
     modes = adaptive.fourier_modes(2, 12)
     problem = adaptive.Problem(crooked_mesh(), FIELDS[field](modes))
-    result = adaptive.solve(problem, tol=8e-3)
+    result = adaptive.solve(problem, tol=8e-3, settings=adaptive.Settings(estimator="exact"))
     u = result.surrogate
     assert u.space.pairs.kept[0].shape[1] < np.prod(u.space.pairs.ranks[0])
     exact = adaptive.Estimator(problem, u.space, compression=False)(u)

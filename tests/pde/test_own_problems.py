@@ -3,10 +3,11 @@ import sys
 
 import numpy as np
 import pytest
-from problems import DATA, cookies_problem, paper_problem
+from problems import DATA, paper_problem
 
 import adaptive
 import fem
+from benchmarks.problems import cookies
 
 SQUARE = fem.Mesh.unit_square(divisions=2)
 NO_MODES = adaptive.fourier_modes(2, 0)
@@ -28,10 +29,9 @@ def test_published_energy_norms(domain, expected, tol):
     assert np.sqrt(u.integral().mean()) == pytest.approx(expected, rel=5e-5)
 
 
-@pytest.mark.slow
 def test_cookies_mean():
     """The value of UM-Bridge's benchmark, github.com/UM-Bridge/benchmarks."""
-    result = adaptive.solve(cookies_problem(), rtol=0.02, degree=2)
+    result = adaptive.solve(cookies(), rtol=0.02, degree=2)
     assert result.converged
     assert result.surrogate.integral("F").mean() == pytest.approx(0.0642024, rel=2e-3)
 

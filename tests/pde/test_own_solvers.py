@@ -29,14 +29,16 @@ def assert_same(result, expected):
         np.testing.assert_array_equal(core, other)
 
 
-def test_own_solver_is_counted_and_never_asked_twice(capsys):
+@pytest.mark.parametrize("projection", [True, False])
+def test_own_solver_is_counted_and_never_asked_twice(projection, capsys):
     calls = []
 
     def counting(space, y):
         calls.extend((space.size, *row) for row in y)
         return solvers.plain(space, y)
 
-    result, own = solve(solver=counting, tol=2e-3, degree=3), solve(tol=2e-3, degree=3)
+    run = partial(solve, tol=2e-3, degree=3, settings=adaptive.Settings(projection=projection))
+    result, own = run(solver=counting), run()
     assert result.num_solves == len(calls) == len(set(calls))
     assert any(step.solves < step.samples for step in result.history)
     assert result.estimate.total == pytest.approx(float(own.estimate.total), rel=1e-6)
@@ -149,14 +151,16 @@ adaptive.solve(problem, tol=6e-3, degree=2, checkpoint=sys.argv[1], callback=sab
     assert steps[0].number == 2
 
 
-def test_resuming_at_every_step_and_towards_a_smaller_tolerance(tmp_path):
+@pytest.mark.parametrize(("estimator", "projection"), [("exact", False), ("sampled", True)])
+def test_resuming_at_every_step_and_towards_a_smaller_tolerance(estimator, projection, tmp_path):
     path = tmp_path / "run"
     field = adaptive.LognormalField(MODES)
     problem = adaptive.Problem(PROBLEM.mesh, field, dirichlet=lambda x: 0.05 * x[0])
-    run = partial(adaptive.solve, problem, tol=8e-3, degree=2)
+    settings = partial(adaptive.Settings, estimator=estimator, projection=projection)
+    run = partial(adaptive.solve, problem, tol=8e-3, degree=2, settings=settings())
     unbroken = run()
     for steps in range(1, len(unbroken.history) + 1):
-        result = run(checkpoint=path, settings=adaptive.Settings(max_steps=steps))
+        result = run(checkpoint=path, settings=settings(max_steps=steps))
     assert_same(result, unbroken)
     assert run(checkpoint=path, callback=pytest.fail).converged
     finer = run(tol=4e-3, checkpoint=path)

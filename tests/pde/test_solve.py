@@ -2,11 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
-from adaptive._refinement import doerfler
 from problems import DOMAINS, FIELDS, MOMENTS, POISSON, paper_problem, small_run
 
 import adaptive
 import fem
+from adaptive.loop.marking import doerfler
 
 QUICK = [("affine", 2, "lshape", 0), ("affine", 4, "square", 0), ("lognormal", 4, "square", 0)]
 EXPERIMENTS = [
@@ -130,6 +130,14 @@ def test_papers_rules_refine_one_thing_at_a_time(field):
         assert np.count_nonzero(following.degrees) <= np.count_nonzero(step.degrees) + 1
 
 
+def test_papers_rules_keep_their_results():
+    """Those of the first release."""
+    settings = adaptive.Settings.paper(max_steps=14)
+    last = adaptive.solve(paper_problem(count=4), tol=1e-3, settings=settings).history[-1]
+    assert (last.nodes, last.samples, last.estimator) == (556, 100, "exact")
+    assert last.total == pytest.approx(0.028120617804741392, rel=1e-8)
+
+
 def test_marking_is_minimal_and_takes_all_if_the_goal_is_out_of_reach():
     indicators = np.array([1.0, 5.0, 0.5, 3.0])
     assert doerfler(indicators, 5.0).tolist() == [1]
@@ -155,11 +163,14 @@ def test_bad_problems_name_their_cause():
     with pytest.raises(ValueError, match="can reach zero"):
         adaptive.Problem(mesh, adaptive.AffineField(adaptive.fourier_modes(2, 1, amplitude=1.0)))
     strong = adaptive.LognormalField(adaptive.fourier_modes(2, 2, amplitude=3.5))
-    with pytest.raises(ValueError, match="too strong for the ζ"):
-        adaptive.solve(adaptive.Problem(mesh, strong), tol=1e-2)
+    with pytest.raises(ValueError, match="too strong for the ζ.*sampled estimator"):
+        adaptive.solve(
+            adaptive.Problem(mesh, strong), settings=adaptive.Settings(estimator="exact")
+        )
     with pytest.raises(ValueError, match="Mode 0 has shape"):
         adaptive.Problem(mesh, adaptive.AffineField(adaptive.Modes.from_functions([lambda x: x])))
     with pytest.raises(ValueError, match="degree must be 1, 2 or 3"):
         adaptive.solve(paper_problem(count=1), tol=1e-2, degree=4)
-    with pytest.raises(ValueError, match=r"Settings\.mesh_share"):
-        adaptive.Settings(mesh_share=2)
+    for option in ({"mesh_share": 2}, {"estimator": "mc"}, {"projection": 1}, {"max_memory": 0}):
+        with pytest.raises(ValueError, match=rf"Settings\.{next(iter(option))}"):
+            adaptive.Settings(**option)

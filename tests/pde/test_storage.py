@@ -5,7 +5,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from problems import DATA, FIELDS, small_run
+from problems import DATA, ESTIMATORS, FIELDS, small_run
 
 import adaptive
 import fem
@@ -33,9 +33,10 @@ def saved(tmp_path):
     return tmp_path / "result.jaxtt"
 
 
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("field", FIELDS)
-def test_round_trip(field, tmp_path):
-    problem, result = small_run(field)
+def test_round_trip(field, estimator, tmp_path):
+    problem, result = small_run(field, estimator=estimator)
     result.save(tmp_path / "result")
     loaded = adaptive.load(tmp_path / "result")
     y = np.random.default_rng(0).uniform(-1, 1, (4, 3))
@@ -104,10 +105,11 @@ def saved_problem():
     )
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", ["result", "checkpoint"])
-def test_files_of_version_1_open(kind):
+def test_files_of_every_version_open(kind, version):
     """Their solution is 1 + x + x (1 − x) / (2a), with a = exp(0.3 y)."""
-    result = adaptive.load(DATA / f"{kind}-v1.jaxtt")
+    result = adaptive.load(DATA / f"{kind}-v{version}.jaxtt")
     u = result.surrogate
     assert u.at([[0.5, 0.3]])([1.0])[0] == pytest.approx(1.5 + np.exp(-0.3) / 8, rel=1e-3)
     assert result.converged and result.certificate.upper < 2e-3 and result.history[0].samples == 1
@@ -115,10 +117,34 @@ def test_files_of_version_1_open(kind):
     assert estimate.total == pytest.approx(float(result.estimate.total), rel=1e-6)
 
 
-def test_checkpoint_of_version_1_resumes(tmp_path):
-    path = shutil.copy(DATA / "checkpoint-v1.jaxtt", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoint_of_every_version_resumes(version, tmp_path):
+    path = shutil.copy(DATA / f"checkpoint-v{version}.jaxtt", tmp_path)
+    before = adaptive.load(path).history
     result = adaptive.solve(saved_problem(), tol=1e-4, degree=2, checkpoint=path)
-    assert (
-        result.converged
-        and result.history[0] == adaptive.load(DATA / "checkpoint-v1.jaxtt").history[0]
+    assert result.converged and result.history[: len(before)] == before
+
+
+def unfinished_problem():
+    shapes = [lambda x: 0.5 * np.cos(3 * x[0]), lambda x: 0.3 * x[1], lambda x: 0.01 * x[0]]
+    field = adaptive.LognormalField(adaptive.Modes.from_functions(shapes))
+    return adaptive.Problem(fem.Mesh.unit_square(divisions=1), field)
+
+
+@pytest.mark.parametrize("estimator", ["auto", *ESTIMATORS])
+def test_unfinished_run_of_version_1_converges(estimator, tmp_path):
+    path = shutil.copy(DATA / "checkpoint-unfinished-v1.jaxtt", tmp_path)
+    before, problem = adaptive.load(path), unfinished_problem()
+    settings = adaptive.Settings(estimator=estimator)
+    result = adaptive.solve(problem, tol=0.005, degree=2, checkpoint=path, settings=settings)
+    assert result.converged and not before.converged and result.history[:2] == before.history
+    assert adaptive.sampled_error(problem, result.surrogate, num_samples=40) < 0.005
+
+
+def test_papers_run_of_version_1_ends_as_it_would_have(tmp_path):
+    path = shutil.copy(DATA / "checkpoint-paper-v1.jaxtt", tmp_path)
+    settings = adaptive.Settings.paper(max_steps=6, initial_samples=20, field_tol=1e-2)
+    result = adaptive.solve(
+        unfinished_problem(), tol=0.02, degree=2, checkpoint=path, settings=settings
     )
+    assert result.history[-1].total == pytest.approx(0.3804850796964446, rel=1e-8)

@@ -3,7 +3,7 @@ import pytest
 from brute_force import polynomials
 
 import jaxtt
-from jaxtt import _als, _sparse
+from jaxtt import _als, _sparse, learning
 from jaxtt._rounding import orthogonalise_cores
 
 BASES = [jaxtt.Legendre()] * 3
@@ -72,7 +72,7 @@ def test_sparse_expansion_as_a_train():
     expected = np.zeros((2, 3, 3, 3))
     expected[:, *indices.T] = coefficients.T
     np.testing.assert_allclose(
-        dense(_sparse.to_cores(indices, coefficients, [3] * 3, 0.0)), expected, atol=1e-13
+        dense(learning.to_cores(indices, coefficients, [3] * 3, 0.0)), expected, atol=1e-13
     )
 
 

@@ -3,7 +3,6 @@ import pytest
 from brute_force import polynomials
 
 import jaxtt
-from jaxtt import _sparse
 
 BASES = [jaxtt.Legendre(), jaxtt.Legendre(2, 7), jaxtt.Hermite(), jaxtt.Hermite(-1, 1.7)]
 
@@ -41,23 +40,6 @@ def test_basis_change_keeps_the_polynomials(basis, target):
     np.testing.assert_allclose(
         target(y, 6) @ basis.change_to(target, 6), basis(y, 6), rtol=1e-7, atol=1e-7
     )
-
-
-def test_christoffel_draws_give_a_gramian_near_the_identity():
-    bases, rng = [jaxtt.Hermite(1, 2), jaxtt.Legendre(0, 3)], np.random.default_rng(0)
-    indices = _sparse.largest_indices([0.6 ** np.arange(13), 0.3 ** np.arange(5)], 25)
-    origins = _sparse.next_origins(indices[:5], indices[:0], 4_000, rng)
-    origins = np.vstack([origins, _sparse.next_origins(indices, origins, 16_000, rng)])
-    assert set(np.unique(origins, axis=0, return_counts=True)[1]) == {800}
-    y = _sparse.christoffel_points(bases, origins, rng)
-    design, weights = (
-        _sparse.design_matrix(bases, indices, y),
-        _sparse.christoffel_weights(bases, origins, y),
-    )
-    gramian = design.T * weights @ design / len(design)
-    np.testing.assert_allclose(gramian, np.eye(25), atol=0.05)
-    smallest = _sparse.LeastSquares(design, weights).smallest_eigenvalue
-    assert smallest == pytest.approx(np.linalg.eigvalsh(gramian)[0])
 
 
 def test_bad_bases():
