@@ -97,7 +97,8 @@ def _progress_bar(total: int) -> Iterator[Progress]:
 def disagreement(setup: Setup, snapshots: Snapshots) -> float:
     """About the share of η_alg that no fit can remove: the residual of the samples themselves.
 
-    It is their median, as some lie far out in the tails. It is infinite if they have other Dirichlet values, which η does not see.
+    It is their median, as some lie far out in the tails. It is infinite if they have other
+    Dirichlet values, which η does not see.
     """
     y, solutions = snapshots.y, snapshots.solutions
     chosen = np.unique(np.linspace(0, len(y) - 1, _CHECKED_SAMPLES).astype(int))

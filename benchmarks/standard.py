@@ -21,7 +21,8 @@ PROBLEMS: dict[str, tuple[Callable[[], adaptive.Problem], dict[str, Any]]] = {
     "flow20": (problems.flow_cell, {"rtol": 0.05}),
     "flow20 finer": (problems.flow_cell, {"rtol": 0.025}),
     "groundwater": (problems.groundwater, {"rtol": 0.05}),
-} | {
+}
+PROBLEMS |= {
     f"{field} decay {decay}": (
         partial(problems.paper_problem, field, decay),
         {"tol": 1e-3, "degree": 3},
@@ -38,9 +39,9 @@ def as_own_solver(problem: adaptive.Problem) -> Callable[[Any, np.ndarray], np.n
     return lambda space, y: setup(space).solve(y)
 
 
-def outcome(problem: adaptive.Problem, **options: Any) -> dict[str, Any]:
+def outcome(problem: adaptive.Problem, degree: int = 2, **options: Any) -> dict[str, Any]:
     """Of one run. Both errors are relative."""
-    seconds, result = timing.once(lambda: adaptive.solve(problem, **{"degree": 2} | options))
+    seconds, result = timing.once(lambda: adaptive.solve(problem, degree=degree, **options))
     history, nodes = result.history, result.history[-1].nodes
     solves = sum(step.solves for step in history if step.nodes == nodes)
     return {

@@ -28,7 +28,7 @@ _ANCHORS = 4  # for each function A_j
 class SampledField(Field):
     """Any positive coefficient that is smooth in its parameters, given by its values.
 
-    For the exact estimator, ``solve`` fits a train to samples of it, and warns if that fit is a limit.
+    For the exact estimator, ``solve`` fits a train to it, and warns if that fit is a limit.
 
     Args:
         function: ``function(x, y)`` returns an array shaped like ``x[0]``, for coordinates ``x[0]``

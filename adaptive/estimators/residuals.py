@@ -132,7 +132,7 @@ class Residuals:
     def errors(
         self, field: Float[Array, "m q n"], nodal: Float[Array, "size n"], source: Array
     ) -> Errors:
-        """A few steps of conjugate gradients, preconditioned by a₀, gain a known share of the error.
+        """Two steps of conjugate gradients, preconditioned by a₀, gain a known share of the error.
 
         What is left has the flux a₀∇z for the last preconditioned residual z, and the
         complementary energy of any such flux bounds it.
@@ -142,7 +142,8 @@ class Residuals:
         residual, beyond = (
             load[:, None] - image for load, image in zip(self._loads(source), images, strict=True)
         )
-        gained, corrections, previous, search = 0.0, 0.0, 0.0, [0.0] * 3
+        search: list[Any] = [0.0] * 3
+        gained, corrections, previous = 0.0, 0.0, 0.0
         for step in range(_CG_STEPS):
             solved = self._riesz.solve(residual)
             if not step:

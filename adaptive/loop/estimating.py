@@ -119,7 +119,7 @@ def mesh_part(space: Space, estimate: Estimate) -> tuple[float, int]:
 def next_space(
     level: Level, space: Space, estimate: Estimate, settings: Settings
 ) -> tuple[Space, float]:
-    """The space on the next level, with a field's train that keeps up with η. Also η over the flux."""
+    """The next level's space, with a field's train that keeps up with η. Also η over the flux."""
     flux = float(estimate.flux)
     error = min(float(estimate.total) / flux, 1.0) if flux else 1.0
     space, tol = replace(space.with_elements(level), draws=None), _rounding(settings) * error

@@ -11,7 +11,7 @@ from .._settings import Settings
 
 _COMPILING = 0.6  # seconds, for kernels of a new shape
 _SPARE_BYTES = 100e6  # for those, and for all that is small
-_WITH_TRAIN = 1.7
+_WITH_TRAIN = 1.4
 _SMALL_FIT = 1000  # samples; up to here a fit takes the same time
 _BYTES_PER_NODE, _BYTES_PER_NODE_AND_MODE = 20_000, 150  # of a mesh's tables and factors
 
@@ -30,7 +30,7 @@ class Limits:
         self._last_round = samples, seconds
 
     def seconds_of_fit(self, history: Sequence[Step], samples: int) -> float:
-        """For a single fit, and its train. Compiling and the cube of the size add up to about this."""
+        """For one fit and its train. Compiling and the cube of the size add up to about this."""
         last, seconds = self._last_round or (history[-1].samples, history[-1].seconds["fit"])
         return _WITH_TRAIN * seconds * (max(samples, _SMALL_FIT) / max(last, _SMALL_FIT)) ** 2.5
 

@@ -68,7 +68,8 @@ class Fit:
     snapshots: Snapshots
 
 
-P, F = TypeVar("P", bound=Plan), TypeVar("F", bound=Fit)
+P = TypeVar("P", bound=Plan)
+F = TypeVar("F", bound=Fit)
 
 
 class Rules(Protocol[P, F]):

@@ -1,6 +1,7 @@
 """One step of the paper's Algorithm 3: solve, estimate, mark and refine."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +25,10 @@ from .paper_rules import PaperRules
 from .plan import Level, Plan
 from .rules import Fit, Rules, Work
 
-_RULES = {"default": LearningRules, "paper": PaperRules}
+_RULES: dict[str, Callable[[Settings], Rules[Any, Any]]] = {
+    "default": LearningRules,
+    "paper": PaperRules,
+}
 _PILOT_SAMPLES = 32
 _PUSH = 0.6  # of η, is the target of a run that has reached its own, or hovers above it
 
@@ -46,7 +50,7 @@ class Run:
         self.plans_ahead = plans_ahead
         """Whether the last step plans another one too, from which a checkpoint can go on."""
         self.limits, self.threads = limits.Limits(settings), ThreadpoolController()
-        self.rules: Rules[Any, Any] = _RULES[settings.rules](settings)
+        self.rules = _RULES[settings.rules](settings)
 
     def judge(self, result: Result, mismatch: str | None = None) -> tuple[Result, bool]:
         obstacle = self.limits.reason or stopping.obstacle(result.history, self.settings)

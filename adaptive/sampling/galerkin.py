@@ -26,7 +26,7 @@ def project(
     unused: Float[Array, " k"],
     factors: Float[Array, "n j"],
 ) -> Float[Array, "n k"]:
-    """Solve Σ_j θ_j (matrices_j c + lifted_j) = load. NaN where the sum is not positive definite."""
+    """Solve Σ_j θ_j (matrices_j c + lifted_j) = load. NaN where that is not positive definite."""
     size = len(load)
     systems = (factors @ matrices.reshape(len(matrices), -1)).reshape(-1, size, size)
     lower = jnp.linalg.cholesky(systems + jnp.diag(unused), symmetrize_input=False)

@@ -1,7 +1,7 @@
 """Regression on given samples, which need not suit any particular set of polynomials.
 
-``learning`` finds a sparse expansion, ``refinement`` improves a train by ALS with learned priors, and
-``validation`` lets held-out samples judge them.
+``learning`` finds a sparse expansion, ``refinement`` improves a train by ALS with learned priors,
+and ``validation`` lets held-out samples judge them.
 """
 
 from .validation import fit

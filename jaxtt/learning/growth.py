@@ -100,7 +100,7 @@ def _gains(
 def fit_terms(
     model: Model, terms: Terms, design: Design, growth: Growth, rng: np.random.Generator
 ) -> tuple[Design, Expansion]:
-    """Add points that suit ``terms`` until the Gramian is well conditioned, and fit at all of them."""
+    """Add points that suit ``terms`` until the Gramian is well conditioned, and fit at all."""
     count = growth.samples_for(len(terms))
     while True:
         design = design.extended(terms, count, rng)

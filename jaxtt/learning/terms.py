@@ -73,7 +73,7 @@ def _children(
     totals = np.bincount(numbers, shares[largest])
     new = np.flatnonzero(~np.isin(distinct, known))
     # A term of one variable alone can be large though all that are known are small.
-    is_linear = (step[first[new]] == 0) & ~parents.any(axis=1)[parent[first[new]]]
+    is_linear = (step[first[new]] == 0) & (parents.sum(axis=1)[parent[first[new]]] == 0)
     # Sizes that differ by rounding only, as in a symmetric problem, go by their hash.
     chosen = new[np.lexsort((-np.log(totals[new] + 1e-300).round(6), ~is_linear))[:count]]
     children = parents[parent[first[chosen]]]

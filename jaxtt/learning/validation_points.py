@@ -34,7 +34,7 @@ class ValidationPoints:
         count: int,
         rng: np.random.Generator,
     ) -> "ValidationPoints":
-        """``count`` points, an even number, for these terms in ``bases``. Without variables, one."""
+        """An even ``count`` of points for these terms in ``bases``. Without variables, one."""
         if not laws:
             return cls(np.zeros((1, 0)), np.ones(1), terms)
         half, use = count // 2, terms.sum(axis=0) + 1.0

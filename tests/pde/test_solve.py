@@ -163,7 +163,7 @@ def test_bad_problems_name_their_cause():
     with pytest.raises(ValueError, match="can reach zero"):
         adaptive.Problem(mesh, adaptive.AffineField(adaptive.fourier_modes(2, 1, amplitude=1.0)))
     strong = adaptive.LognormalField(adaptive.fourier_modes(2, 2, amplitude=3.5))
-    with pytest.raises(ValueError, match="too strong for the ζ.*sampled estimator"):
+    with pytest.raises(ValueError, match=r"too strong for the ζ.*sampled estimator"):
         adaptive.solve(
             adaptive.Problem(mesh, strong), settings=adaptive.Settings(estimator="exact")
         )
