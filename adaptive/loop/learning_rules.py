@@ -28,6 +28,7 @@ _MESH_LEAD = 5  # it waits while the rest is so many times its part, which that 
 _MOST_GAIN = 4  # in one step, the fit aims no further below its part of η
 _FIRST_OVERESTIMATE = {"exact": 2.0, "sampled": 1.6}  # that part over the fit's error, until known
 _SKEWED = 15  # beyond this overestimate, far tails rule the fit, where projections are not checked
+_RELUCTANCE = 2  # a run that has solved for every sample keeps to that, unless it is far dearer
 _RATE = 0.8  # errors fall about as this power of the number of samples
 
 
@@ -89,6 +90,8 @@ class LearningRules:
         samples = max(self._growth(level).samples_for(len(terms)), len(fit.design.y)) if goal else 1
         space, relative_error = estimating.next_space(level, plan.space, estimate, self.settings)
         last_samples = max(samples, _samples_to_gain(fit, rest, final))
+        if fit.expansion and not plan.projection_pays:
+            last_samples /= _RELUCTANCE
         following = LearningPlan(
             space=space,
             snapshots=snapshots,

@@ -1,12 +1,15 @@
 """From indicators to a finer mesh."""
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 import fem
 
 # A new mesh voids all solves. At this growth, all earlier meshes cost at most twice the last.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 3.0
+_PEAK = 8  # over its surroundings, an indicator shows a singularity
+_SINGULAR = 1.0  # there, its square falls only as this power of the area
 
 
 def doerfler(indicators: Float[np.ndarray, " n"], goal: float) -> Int[np.ndarray, " _"]:
@@ -25,9 +28,10 @@ def graded(
     """A space in which the error should fall by ``factor``, and the factor that is expected.
 
     It marks ``share`` of the squared indicators and bisects, again and again, with the indicators
-    that the children of a smooth solution would have.
+    that the children should have: those of a smooth solution, except at the peaks.
     """
     mesh, start, whole, degree = elements.mesh, len(squares), squares.sum(), elements.degree
+    peaks = _peaks(mesh, squares)
     while True:
         growth, rest = len(squares) / start, squares.sum()
         needed = (rest - factor**2 * whole) / (1 - 2.0**-degree)
@@ -35,4 +39,14 @@ def graded(
             return fem.Space(mesh, degree), float(np.sqrt(rest / whole))
         marked = doerfler(squares, min(share * rest, max(needed, share * rest / 4)))
         mesh, parents = mesh._bisect(marked, all_edges=False)
-        squares = (squares / np.bincount(parents) ** (degree + 1.0))[parents]
+        powers = np.where(np.isin(mesh.triangles, peaks).any(axis=1), _SINGULAR, degree + 1.0)
+        squares = squares[parents] / np.bincount(parents)[parents] ** powers
+
+
+def _peaks(mesh: fem.Mesh, squares: Float[np.ndarray, " m"]) -> Int[np.ndarray, " _"]:
+    """The points whose triangles have far larger indicators than the next ring of triangles."""
+    owners = np.repeat(np.arange(len(squares)), 3)
+    near = sp.csr_array((np.ones(len(owners)), (mesh.triangles.ravel(), owners)))
+    ring = (near @ near.T @ near).sign() - near
+    inner, outer = (part @ squares / part.sum(axis=1).clip(1) for part in (near, ring))
+    return np.flatnonzero(inner > _PEAK * outer)

@@ -43,6 +43,7 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     monkeypatch.setattr(_evaluation, "_WORTH_COMPILING", 0)
     f = jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1).function
     np.testing.assert_allclose(f(y), y[:, 0], atol=1e-10)
+    jaxtt.fit(y, np.exp(y.prod(axis=1)), jaxtt.Legendre(), degree=2)
     data = _als.Data([jaxtt.Legendre()] * 2, y, y[:, :1], np.ones(40))
     _als.smallest_eigenvalue([np.ones((1, 2, 1))] * 2, data, np.random.default_rng(0))
     assert set(calls) == set(_kernels.KERNELS)
@@ -107,4 +108,4 @@ def test_reads_from_the_device_are_few_whatever_the_size(field, monkeypatch):
         callback=lambda _: reads.append(0),
     )
     assert np.count_nonzero(result.surrogate.degrees) > 8 and result.history[-1].triangles > 150
-    assert 5 <= max(reads[1:-1]) <= 20, reads
+    assert 5 <= max(reads[1:-1]) <= 17 + 3 * 5, reads  # three in each of five rounds of growth

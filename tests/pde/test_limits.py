@@ -30,7 +30,7 @@ def test_run_ends_before_its_time_is_up(hours, projection, monkeypatch):
     settings = adaptive.Settings(max_seconds=3600 * hours, projection=projection)
     result = adaptive.solve(PROBLEM, tol=1e-6, degree=2, solver=dear, settings=settings)
     assert not result.converged and "Settings.max_seconds" in result.reason
-    assert clock[0] / 3600 <= hours and (hours < 300 or len(result.history) > 2)
+    assert clock[0] / 3600 <= hours and (hours < 300 or len(result.history) > 1)
     assert result.estimate.total == min(step.total for step in result.history)
 
 

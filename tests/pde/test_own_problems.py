@@ -148,13 +148,14 @@ def test_other_units_take_the_same_steps(field, sweeps):
 @pytest.mark.parametrize("field", [adaptive.AffineField, adaptive.LognormalField])
 def test_order_of_the_modes_and_idle_modes_cost_little(field):
     shapes = [lambda x, k=k: np.cos(k * np.pi * x[k % 2]) * 0.5 / k**2 for k in range(1, 7)]
-    plain, *others = (
-        adaptive.solve(adaptive.Problem(SQUARE, field(adaptive.Modes.from_functions(s))), tol=3e-3)
-        for s in (shapes, shapes[::-1], [0.0, *shapes])
-    )
-    for other in others:
-        assert other.converged and other.num_solves < 1.5 * plain.num_solves
-    assert others[1].surrogate.degrees[0] == 0
+    samples = []
+    for listed in (shapes, shapes[::-1], [0.0, *shapes]):
+        problem = adaptive.Problem(SQUARE, field(adaptive.Modes.from_functions(listed)))
+        runs = [adaptive.solve(problem, tol=3e-3, seed=seed) for seed in range(10)]
+        assert all(run.converged for run in runs)
+        samples.append(sum(run.num_samples for run in runs))
+    assert max(samples) < 1.5 * min(samples)
+    assert runs[0].surrogate.degrees[0] == 0
 
 
 def test_result_opens_in_a_new_process_without_the_users_functions(tmp_path):

@@ -40,7 +40,7 @@ def test_own_solver_is_counted_and_never_asked_twice(projection, capsys):
     run = partial(solve, tol=2e-3, degree=3, settings=adaptive.Settings(projection=projection))
     result, own = run(solver=counting), run()
     assert result.num_solves == len(calls) == len(set(calls))
-    assert any(step.solves < step.samples for step in result.history)
+    assert projection == (result.num_solves < result.num_samples)
     assert result.estimate.total == pytest.approx(float(own.estimate.total), rel=1e-6)
     assert capsys.readouterr() == ("", "")
 

@@ -7,6 +7,7 @@ from problems import DOMAINS, FIELDS, MOMENTS, POISSON, paper_problem, small_run
 import adaptive
 import fem
 from adaptive.loop.marking import doerfler
+from benchmarks.errors import relative_energy_error
 
 QUICK = [("affine", 2, "lshape", 0), ("affine", 4, "square", 0), ("lognormal", 4, "square", 0)]
 EXPERIMENTS = [
@@ -19,9 +20,10 @@ EXPERIMENTS = [
 def test_papers_problems_reach_the_tolerance(field, decay, domain, seed):
     problem = paper_problem(field, decay, domain)
     result = adaptive.solve(problem, tol=1e-3, seed=seed)
-    error = adaptive.sampled_error(problem, result.surrogate, num_samples=100)
+    error = relative_energy_error(problem, result.surrogate, coarse=500) * result.estimate.flux
     assert result.converged
-    assert error <= result.estimate.total <= min(5 * error, 1e-3)
+    assert error <= result.estimate.total <= min(3 * error, 1e-3)
+    assert adaptive.sampled_error(problem, result.surrogate, num_samples=100) < 1e-3
     assert result.num_samples <= {"affine": 600, "lognormal": 2500}[field]
     assert adaptive.coefficient_error(problem, result.surrogate.space) < 1e-3
     if (field, decay, domain) in MOMENTS:
