@@ -5,19 +5,20 @@ Importing this package turns on 64-bit floats in JAX, as it cannot work without 
 
 import jax
 
-from ._certificate import certify, certify_rms
-from ._covariance import matern, squared_exponential
-from ._estimator import Estimator
-from ._fields import AffineField, LognormalField, SampledField
-from ._modes import Modes, fourier_modes
-from ._polishing import polish
-from ._problem import Problem
-from ._result import Result, Step
-from ._settings import Settings
-from ._storage import load
-from ._verification import coefficient_error, sampled_error
-from .estimators import Estimate
-from .loop import solve
+from .estimators import Estimator, certify, certify_rms, polish
+from .loop import Settings, solve
+from .problems import (
+    AffineField,
+    LognormalField,
+    Modes,
+    Problem,
+    SampledField,
+    fourier_modes,
+    matern,
+    squared_exponential,
+)
+from .results import Result, Step, load
+from .surrogates import Estimate, coefficient_error, sampled_error
 
 jax.config.update("jax_enable_x64", True)
 

@@ -7,7 +7,7 @@ import sys
 import time
 from pathlib import Path
 
-from jaxtt._archive import replacing
+from jaxtt.backend import replacing
 
 from . import machine, report
 from .cases import FULL, QUICK

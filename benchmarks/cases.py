@@ -38,3 +38,13 @@ QUICK = {
     if name.endswith(("small", "round_sum/medium", "evaluate/medium", "without tensap"))
     or name in ("runs/affine", "standard/block2/seed 0")
 }
+
+Case = dict[str, Any]
+"""What the function of one returns."""
+
+
+def fastest_peer(case: Case) -> tuple[str, Case] | None:
+    """Of those as accurate as we are; if there is none, of all."""
+    peers = case["peers"].items()
+    accurate = [p for p in peers if p[1]["error"] <= 1.1 * case["error"] + 1e-10] or peers
+    return min(accurate, key=lambda peer: peer[1]["warm"], default=None)

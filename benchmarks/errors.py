@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 import adaptive
-from adaptive._setup import Setup
-from adaptive._verification import stratified_draw
+from adaptive.discrete import DiscreteProblem
+from adaptive.surrogates import stratified_draw
+from jaxtt.backend import in_blocks
 
 _BATCH_ENTRIES = 4e6  # quadrature points times samples
 
@@ -22,24 +23,26 @@ def relative_energy_error(
     """
     rng, laws, elements = np.random.default_rng(seed), u.space.laws, u.space.elements
     few, many = (stratified_draw(laws, count if laws else 1, rng) for count in (fine, coarse))
-    once, first = elements._refined_uniformly()
-    twice, second = once._refined_uniformly()
-    own = Setup(problem, elements)
-    whole, energy = _squares(Setup(problem, twice), few, lambda y: second @ (first @ u(y).T))
+    once, first = elements.refined_uniformly()
+    twice, second = once.refined_uniformly()
+    own = DiscreteProblem(problem, elements)
+    whole, energy = _squares(
+        DiscreteProblem(problem, twice), few, lambda y: second @ (first @ u(y).T)
+    )
     part, _ = _squares(own, few, lambda y: u(y).T)
     tails, mean_energy = _squares(own, many, lambda y: u(y).T)
     return float(np.sqrt((whole - part) / energy + tails / mean_energy))
 
 
-def _squares(setup: Setup, y: np.ndarray, surrogate: Any) -> np.ndarray:
+def _squares(discrete: DiscreteProblem, y: np.ndarray, surrogate: Any) -> np.ndarray:
     """The mean energies of the error and of the solution."""
-    elements, totals = setup.elements, np.zeros(2)
-    size = max(int(_BATCH_ENTRIES / elements._weights.size) // 32 * 32, 32)
-    for batch in np.split(y, range(size, len(y), size)):
-        exact = setup.solve(batch).T
+    elements, totals = discrete.elements, np.zeros(2)
+    size = max(int(_BATCH_ENTRIES / elements.weights.size) // 32 * 32, 32)
+    for batch in in_blocks(y, size):
+        exact = discrete.solve(batch).T
         errors = exact - np.asarray(surrogate(batch))
         for k, one in enumerate(batch):
-            slopes = elements._gradients(np.column_stack([errors[:, k], exact[:, k]]))
-            density = elements._weights[:, :, None] * setup.coefficient(one[None])
+            slopes = elements.gradients(np.column_stack([errors[:, k], exact[:, k]]))
+            density = elements.weights[:, :, None] * discrete.coefficient(one[None])
             totals += (density * (slopes**2).sum(axis=1)).sum(axis=(0, 1))
     return totals / len(y)

@@ -1,12 +1,13 @@
 """The speed-ups, and the paper's three kinds of figure."""
 
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-Cases = dict[str, dict[str, Any]]
+from .cases import Case, fastest_peer
+
+Cases = dict[str, Case]
 
 _DECISIONS = {"mesh": "C0", "degrees": "C1", "modes": "C3", "samples": "C2"}
 
@@ -27,8 +28,6 @@ def write(cases: Cases, folder: Path) -> None:
 
 
 def _speed(cases: Cases) -> Figure | None:
-    from .report import fastest_peer
-
     ratios = {
         f"{name.removeprefix('algebra/')} ({peer[0]})": peer[1]["warm"] / case["warm"]
         for name, case in sorted(cases.items())

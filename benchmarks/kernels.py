@@ -1,20 +1,18 @@
 """The loop's kernels on random data, and how their cost grows. No peer has them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import adaptive
 import fem
 import jaxtt
-from adaptive._estimator import parametric
-from adaptive._estimator.pairs import all_pairs, bond_ranks
-from adaptive._setup import Setup
-from adaptive._space import Draws, Space
-from adaptive._surrogate import Surrogate
-from jaxtt import _als, _sparse, learning
+from adaptive.estimators import all_pairs, bond_ranks, contract
+from adaptive.surrogates import Surrogate
+from jaxtt.learning import AlsData, LeastSquares, als_sweep, largest_indices, to_cores
 
 from . import timing
 from .processes import peak_gigabytes, run_in_child
@@ -50,29 +48,34 @@ def _cores(modes: int, rank: int, first: int) -> list[np.ndarray]:
 def _als_sweep(samples: int, rank: int, modes: int, **_: int) -> Work:
     rng, cores = np.random.default_rng(1), _cores(modes, rank, rank)
     y, values = rng.uniform(-1, 1, (samples, modes)), rng.normal(size=(samples, rank))
-    data = _als.Data([jaxtt.Legendre()] * modes, y, values, np.ones(samples))
-    return lambda: _als.sweep(cores, data, 0.5), (modes - 1) * samples * rank**2 * (
+    data = AlsData([jaxtt.Legendre()] * modes, y, values, np.ones(samples))
+    return lambda: als_sweep(cores, data, 0.5), (modes - 1) * samples * rank**2 * (
         26 * _SIZE + 10 + 4 * rank
     )
 
 
 def _terms(modes: int, count: int) -> np.ndarray:
-    return _sparse.largest_indices((0.5 ** np.arange(_SIZE),) * modes, count)[:count]
+    return largest_indices((0.5 ** np.arange(_SIZE),) * modes, count)[:count]
 
 
 def _gramian(samples: int, modes: int, **_: int) -> Work:
     y = np.random.default_rng(0).uniform(-1, 1, (samples, modes))
     bases, terms = [jaxtt.Legendre()] * modes, _terms(modes, count := samples // 3)
     return (
-        lambda: learning.LeastSquares(bases, terms, y, np.ones(samples)).smallest_eigenvalue,
+        lambda: LeastSquares(bases, terms, y, np.ones(samples)).smallest_eigenvalue,
         (samples + min(samples, 4096)) * count**2 + 2 / 3 * count**3,
     )
 
 
-def _surrogate(rank: int, modes: int, triangles: int) -> tuple[Any, Surrogate]:
+def _surrogate(
+    rank: int, modes: int, triangles: int, estimator: str = "exact"
+) -> tuple[Any, Surrogate]:
     mesh = fem.Mesh.unit_square(divisions=round((triangles / 4) ** 0.5))
     problem = adaptive.Problem(mesh, adaptive.AffineField(adaptive.fourier_modes(2, modes)))
-    space = Space.of(Setup(problem, fem.Space(mesh, 3)), adaptive.Settings(), 1e-3)
+    settings = adaptive.Settings(estimator=cast(Any, estimator), field_tol=1e-3, max_steps=1)
+    space = replace(
+        adaptive.solve(problem, tol=1e-12, settings=settings).surrogate.space, pairs=None
+    )
     spatial = np.random.default_rng(2).normal(size=(1, space.elements.size, rank))
     return problem, Surrogate([spatial, *_cores(modes, rank, rank)], space)
 
@@ -88,7 +91,7 @@ def _triple_products(rank: int, modes: int, **_: int) -> Work:
     u = _surrogate(rank, modes, 4)[1]
     cores = [np.asarray(core) for core in u.cores[1:]]
     pairs = [all_pairs(*bond, lifted=False) for bond in bond_ranks(u.space.train.cores, cores)]
-    return lambda: parametric.contract(u.space, cores, pairs)[0], _contraction_flops(u)
+    return lambda: contract(u.space, cores, pairs)[0], _contraction_flops(u)
 
 
 def _estimator(rank: int, modes: int, triangles: int, **_: int) -> Work:
@@ -117,18 +120,16 @@ def scaling(name: str) -> dict[str, Any]:
 def cost(part: str, sizes: dict[str, int]) -> dict[str, Any]:
     """As in the loop: the estimate is sampled, and the fit is in a spatial basis of the rank."""
     rank, samples, modes = sizes["rank"], sizes["samples"], sizes["modes"]
-    problem, u = _surrogate(rank, modes, sizes["triangles"])
+    problem, u = _surrogate(rank, modes, sizes["triangles"], "sampled")
     rng, terms, bases = np.random.default_rng(0), _terms(modes, 100), u.space.bases
     if part == "estimator":
-        points = learning.ValidationPoints.drawn(bases, bases, terms, 64, rng)
-        draws = Draws(points, Setup(problem, u.space.elements).typical)
-        estimator = adaptive.Estimator(problem, u.space.for_sampled(adaptive.Settings(), draws))
+        estimator = adaptive.Estimator(problem, u.space)
         return {"warm": timing.warm(lambda: estimator(u), budget=3)}
     y, values = rng.uniform(-1, 1, (samples, modes)), rng.normal(size=(samples, rank))
 
     def fit() -> Any:
-        expansion = learning.LeastSquares(bases, terms, y, np.ones(samples)).fit(values)
-        return learning.to_cores(terms, expansion.coefficients, [_SIZE] * modes, 0.01)
+        expansion = LeastSquares(bases, terms, y, np.ones(samples)).fit(values)
+        return to_cores(terms, expansion.coefficients, [_SIZE] * modes, 0.01)
 
     return {"warm": timing.warm(fit, budget=3)}
 

@@ -46,7 +46,7 @@ def describe(device: str) -> dict[str, Any]:
     import numpy as np
     from threadpoolctl import threadpool_info
 
-    from fem._solver import available_cores
+    from fem.solving import available_cores
 
     from .timing import matrix_product_rate, warm
 

@@ -4,9 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 import adaptive
-from adaptive._solver import Sampler
-from adaptive.loop.step import Run, first_state, take_step
-from adaptive.loop.stopping import Tolerance
+from adaptive.loop import Request, Verdict, steps
 
 from . import timing
 from .problems import paper_problem
@@ -42,32 +40,33 @@ def _traced_run(
     With a ``goal`` for that error, it is taken at each step, and the run ends once both it and η
     hold.
     """
-    run = Run(settings, Tolerance.of(tol, None), Sampler(None, None, None), 0, False, False)
-    compilations, steps, checked, pace = timing.Compilations(), [], 0, 0.0
-    clock, state = timing.once(lambda: first_state(run, problem, degree))
+    request = Request(settings, tol)
+    compilations, records, checked, pace = timing.Compilations(), [], 0, 0.0
+    clock, plan = timing.once(lambda: request.first_plan(problem, degree))
+    run = steps(request, plan, Verdict())
     while True:
-        seconds, state = timing.once(lambda state=state: take_step(run, state))  # type: ignore[misc]
-        clock, result = clock + seconds, state.result
+        seconds, (verdict, plan) = timing.once(lambda: next(run))
+        clock, result = clock + seconds, verdict.result
         step = result.history[-1]
         pace = step.seconds["solve"] / step.solves if step.solves else pace
-        ahead = pace * run.rules.pending_solves(state.plan, run.sampler)
-        is_last = state.is_final or max(clock - compilations.seconds, ahead) > SECONDS
-        steps.append(asdict(step) | {"clock": clock - compilations.seconds})
+        ahead = pace * request.rules.pending_solves(plan, request.sampler)
+        is_last = verdict.is_final or max(clock - compilations.seconds, ahead) > SECONDS
+        records.append(asdict(step) | {"clock": clock - compilations.seconds})
         is_best = step.total == result.estimate.total
         if is_last or (is_best and (goal or step.dofs > 2 * checked)):
             error, checked = (
                 adaptive.sampled_error(problem, result.surrogate, num_samples=_ERROR_SAMPLES),
                 step.dofs,
             )
-            steps[-1] |= {"error": error} if is_best else {}
+            records[-1] |= {"error": error} if is_best else {}
         if is_last or (error <= goal and step.total <= {1: 8e-3, 3: 1e-3}[degree]):
             return {
-                "steps": steps,
+                "steps": records,
                 "eta": result.estimate.total,
                 "error": error,
                 "samples": step.samples,
-                "samples_wanted": max(step.samples, state.plan.num_samples),
-                "seconds": steps[-1]["clock"],
+                "samples_wanted": max(step.samples, plan.num_samples),
+                "seconds": records[-1]["clock"],
                 "mesh_weight": result.surrogate.space.mesh_weight,
-                "reason": result.reason if state.is_final else "time" if is_last else "goal",
+                "reason": result.reason if verdict.is_final else "time" if is_last else "goal",
             }

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from . import figures
-
-Case = dict[str, Any]
+from .cases import Case, fastest_peer
 
 
 def write(results: dict[str, Any], folder: Path) -> str:
@@ -46,13 +45,6 @@ def _cell(value: Any) -> str:
 
 def _picked(case: Case, keys: Iterable[str]) -> Case:
     return {key.replace("peak_gb", "GB").replace("_", " "): case[key] for key in keys}
-
-
-def fastest_peer(case: Case) -> tuple[str, Case] | None:
-    """Of those as accurate as we are; if there is none, of all."""
-    peers = case["peers"].items()
-    accurate = [p for p in peers if p[1]["error"] <= 1.1 * case["error"] + 1e-10] or peers
-    return min(accurate, key=lambda peer: peer[1]["warm"], default=None)
 
 
 def _against(case: Case, found: tuple[str, Case] | None) -> Case:
@@ -110,14 +102,15 @@ def _standard(case: Case) -> Case:
 
 def _random(case: Case) -> Case:
     converged = [run for run in case["runs"] if run["converged"]]
-    ratios = [run["eta"] / run["error"] for run in converged]
+    # Where the elements hold the solution, both are rounding noise.
+    ratios = [run["eta"] / run["error"] for run in converged if run["error"] > 1e-10]
     return {
         "converged": f"{len(converged)} of {len(case['runs'])}",
         "largest error": max(run["error"] for run in converged),
         "least η / error": min(ratios),
         "most η / error": max(ratios),
-        "median seconds": statistics.median(run["seconds"] for run in case["runs"]),
-        "most seconds": max(run["seconds"] for run in case["runs"]),
+        "median samples": statistics.median_low(run["samples"] for run in case["runs"]),
+        "most samples": max(run["samples"] for run in case["runs"]),
     }
 
 

@@ -10,8 +10,8 @@ import skfem
 from skfem.helpers import dot, grad
 
 import adaptive
-from adaptive._cli import use_disk_cache
-from jaxtt import learning
+from adaptive.cli import use_disk_cache
+from jaxtt.learning import Design, Terms, design_matrix
 
 from . import timing
 from .problems import paper_problem
@@ -22,15 +22,8 @@ def whole_run(field: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         cold, cached = (run_in_child("runs.first_run", [field, folder]) for _ in range(2))
         jax.config.update("jax_compilation_cache_dir", folder)
-        problem, fits, fit_terms = paper_problem(field), [], learning.fit_terms
-
-        def recording(*arguments: Any) -> Any:
-            fits.append(fit_terms(*arguments))
-            return fits[-1]
-
-        with mock.patch.object(learning, "fit_terms", recording):
-            result = adaptive.solve(problem, tol=1e-3)
-        design, terms = fits[-1][0], fits[-1][1].terms
+        problem = paper_problem(field)
+        result, terms, design = _last_design(problem)
     # In turns, so that both meet the same load on the machine.
     ours, baseline = [], []
     for _ in range(3):
@@ -58,6 +51,18 @@ def whole_run(field: str) -> dict[str, Any]:
     }
 
 
+def _last_design(problem: adaptive.Problem) -> tuple[adaptive.Result, Terms, Design]:
+    """The outcome of the run, and the terms and the points of its last fit."""
+    designs, extended = [], Design.extended
+
+    def recording(design: Design, terms: Terms, *arguments: Any) -> Design:
+        designs.append((terms, extended(design, terms, *arguments)))
+        return designs[-1][1]
+
+    with mock.patch.object(Design, "extended", recording):
+        return adaptive.solve(problem, tol=1e-3), *designs[-1]
+
+
 def first_run(field: str, cache: str) -> dict[str, Any]:
     """In a new process, with the disk cache as the command line sets it up."""
     jax.config.update("jax_compilation_cache_dir", cache)
@@ -70,14 +75,14 @@ def first_run(field: str, cache: str) -> dict[str, Any]:
 def _hindsight(problem: adaptive.Problem, u: Any, terms: np.ndarray, design: Any) -> np.ndarray:
     """Stock assembly and ``spsolve`` for each of the last samples, and one least-squares fit."""
     basis = skfem.Basis(u.basis.mesh, u.basis.elem, intorder=8)
-    field = problem.field._coefficient(
-        problem.field._table(problem.mesh, np.asarray(basis.global_coordinates()))
+    field = problem.field.coefficient(
+        problem.field.table(problem.mesh, np.asarray(basis.global_coordinates()))
     )
     form = skfem.BilinearForm(lambda u, v, at: at.a * dot(grad(u), grad(v)))
     load, fixed = skfem.LinearForm(lambda v, _: v).assemble(basis), basis.get_dofs()
     matrices = (form.assemble(basis, a=field(y[None])[:, :, 0]) for y in design.y)
     solutions = np.array([skfem.solve(*skfem.condense(a, load, D=fixed)) for a in matrices])
-    matrix = learning.design_matrix(u.space.bases, terms, design.y)
+    matrix = design_matrix(u.space.bases, terms, design.y)
     roots = np.sqrt(design.weights)[:, None]
     return matrix[:1] @ np.linalg.lstsq(roots * matrix, roots * solutions)[0]
 

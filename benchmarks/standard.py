@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import adaptive
-from adaptive._setup import Setup
+from adaptive.discrete import DiscreteProblem
 
 from . import problems, timing
 from .errors import relative_energy_error
@@ -35,8 +35,8 @@ RANDOM_RTOL = 0.05
 
 def as_own_solver(problem: adaptive.Problem) -> Callable[[Any, np.ndarray], np.ndarray]:
     """The built-in solver, as a user would pass it."""
-    setup = lru_cache(1)(partial(Setup, problem))
-    return lambda space, y: setup(space).solve(y)
+    discrete = lru_cache(1)(partial(DiscreteProblem, problem))
+    return lambda space, y: discrete(space).solve(y)
 
 
 def outcome(problem: adaptive.Problem, degree: int = 2, **options: Any) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Deterministic finite elements on triangles. Runs on the CPU and never imports JAX."""
 
-from ._mesh import Mesh
-from ._space import Space
+from .meshes import Mesh
+from .spaces import Space
 
 __all__ = ["Mesh", "Space"]

@@ -1,15 +1,9 @@
 """Tensor trains on JAX. Importing it changes no JAX setting, and results keep their dtype."""
 
-from ._bases import Hermite, Legendre
-from ._cross import cross
-from ._exponential import exp
-from ._fit import fit
-from ._functional import FunctionalTT
-from ._linear_solve import linear_solve
-from ._loading import load
-from ._operator import TTOperator
-from ._sketching import round_product, round_sum
-from ._train import TT
+from .learning import fit
+from .polynomials import FunctionalTT, Hermite, Legendre, load
+from .solvers import cross, exp, linear_solve
+from .trains import TT, TTOperator, round_product, round_sum
 
 __all__ = [
     "TT",

@@ -1,5 +1,8 @@
+import importlib
+
 import jax
 import pytest
+import shape_checks
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -25,6 +28,8 @@ def pytest_configure(config):
         jax.devices(device)
     except (RuntimeError, AssertionError) as error:
         raise pytest.UsageError(f"--device {device}: JAX finds no such device. {error}") from error
+    importlib.import_module("adaptive")
+    shape_checks.install()
     # Workers and repeated runs share compiled kernels.
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("kernels")))

@@ -7,9 +7,9 @@ import numpy as np
 
 import adaptive
 import fem
-from adaptive._setup import Setup
-from adaptive._space import Draws, Space
-from adaptive._surrogate import Surrogate
+from adaptive.discrete import DiscreteProblem
+from adaptive.loop.discretising import first_space, for_sampled
+from adaptive.surrogates import Draws, Surrogate
 from benchmarks.problems import paper_problem
 from jaxtt.learning import ValidationPoints
 
@@ -56,9 +56,8 @@ def crooked_mesh():
 
 
 def random_surrogate(problem, degree, sizes=(3, 2, 1), ranks=(3, 2, 2), seed=0, field_tol=1e-12):
-    space = Space.of(
-        Setup(problem, fem.Space(problem.mesh, degree)), adaptive.Settings(), field_tol
-    )
+    settings = adaptive.Settings(estimator="exact", field_tol=field_tol)
+    space = first_space(DiscreteProblem(problem, fem.Space(problem.mesh, degree)), settings)
     rng = np.random.default_rng(seed)
     spatial = 0.02 * rng.standard_normal((1, space.elements.size, ranks[0])) * space.free[:, None]
     shapes = zip(ranks, sizes, (*ranks[1:], 1), strict=True)
@@ -68,8 +67,8 @@ def random_surrogate(problem, degree, sizes=(3, 2, 1), ranks=(3, 2, 2), seed=0, 
 def with_draws(problem, u, y, weights):
     """The same function, to be estimated at these parameters."""
     points = ValidationPoints(y, weights / weights.sum(), np.zeros((1, y.shape[1]), dtype=int))
-    draws = Draws(points, Setup(problem, u.space.elements).typical)
-    return Surrogate(u.cores, u.space.for_sampled(adaptive.Settings(), draws))
+    draws = Draws(points, DiscreteProblem(problem, u.space.elements).typical)
+    return Surrogate(u.cores, for_sampled(u.space, adaptive.Settings(), draws))
 
 
 DATA = Path(__file__).parent / "data"

@@ -8,7 +8,7 @@ from problems import EXAMPLES
 
 import adaptive
 import fem
-from adaptive._setup import Setup
+from adaptive.discrete import DiscreteProblem
 from benchmarks.errors import relative_energy_error
 
 ROOT = Path(__file__).parents[1]
@@ -64,7 +64,7 @@ def test_groundwater_agrees_with_monte_carlo():
     result, problem, count = script["main"](), script["problem"], 4000
     elements = fem.Space(problem.mesh.refined(), 3)
     y = np.random.default_rng(0).standard_normal((count, 30))
-    heads = Setup(problem, elements).solve(y) @ elements.probes(script["wells"]).T
+    heads = DiscreteProblem(problem, elements).solve(y) @ elements.probes(script["wells"]).T
     found, deviation = result.surrogate.at(script["wells"]), heads.std(axis=0)
     assert result.converged
     assert (abs(found.mean() - heads.mean(axis=0)) < 3 * deviation / np.sqrt(count)).all()

@@ -1,7 +1,13 @@
-"""The estimate, and the estimator that averages it over drawn parameters."""
+"""The exact and the sampled estimator, their minimisation, and certificates."""
 
-from .estimate import Estimate, root
-from .residuals import POINTS, Residuals
-from .sampled import SAFETY, SampledEstimator
+from .certificate import CONFIDENCE, NUM_SAMPLES, Certifier, RmsCertificate, certify, certify_rms
+from .estimator import Estimator
+from .exact import ExactEstimator, all_pairs, bond_ranks, contract
+from .polishing import polish
+from .sampled import MESH_WEIGHTS, SAFETY, SampledEstimator
 
-__all__ = ["POINTS", "SAFETY", "Estimate", "Residuals", "SampledEstimator", "root"]
+__all__ = [
+    "CONFIDENCE", "MESH_WEIGHTS", "NUM_SAMPLES", "SAFETY", "Certifier", "Estimator",
+    "ExactEstimator", "RmsCertificate", "SampledEstimator", "all_pairs", "bond_ranks", "certify",
+    "certify_rms", "contract", "polish",
+]  # fmt: skip

@@ -8,16 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxtt._algebra import contract_rows
-from jaxtt._arrays import Array, is_traced, namespace, require_finite, stream, to_host, wrap
+from jaxtt.backend import Array, is_traced, namespace, require_finite, stream, to_host, wrap
+from jaxtt.trains import contract_rows
 
-from .._settings import MESH_WEIGHTS
-from .._setup import Setup
-from .._space import Space
-from .._surrogate import Surrogate
-from .estimate import Estimate, root
-from .residuals import POINTS, Residuals
+from ..discrete import POINTS, DiscreteProblem, Residuals
+from ..surrogates import Discretisation, Estimate, Surrogate, root
 
+# c_det: about the inverse of the factor by which η_det exceeds the spatial error, at each degree.
+MESH_WEIGHTS = {1: 0.2, 2: 0.15, 3: 0.12}
 SAFETY = 1.25  # η over the error that is expected
 # The mesh's error over what the next two degrees show of it, where the solution is singular.
 _SATURATIONS = {1: 1.25, 2: 1.55, 3: 1.6}
@@ -28,10 +26,13 @@ _PROBES = 2  # the least points for each mode's indicator
 class SampledEstimator:
     """The relative energy error, times the flux. Its cost on the mesh is linear in the rank."""
 
-    def __init__(self, setup: Setup, space: Space, residuals: Residuals) -> None:
+    def __init__(
+        self, discrete: DiscreteProblem, space: Discretisation, residuals: Residuals
+    ) -> None:
         assert space.draws is not None
         self.space, self._draws, self._residuals = space, space.draws.points, residuals
-        self._field, self._level = setup.problem.field._realiser(setup.table), setup.boundary.level
+        self._field = discrete.problem.field.realiser(discrete.table)
+        self._level = discrete.boundary.level
         self._typical = residuals.typical
 
     def __call__(self, mean: Any, amplitudes: Any, source: Any, surrogate: Surrogate) -> Estimate:
@@ -94,8 +95,8 @@ class SampledEstimator:
         modes = np.arange(-(-_PROBES * count // POINTS) * POINTS) % count
         is_probed = modes[:, None] == np.arange(count)
         plain = self._draws.y[::2]
-        y = np.where(is_probed, [law._centre for law in laws], np.resize(plain, is_probed.shape))
-        steps = is_probed * [law._width * law._recurrence(1)[0] for law in laws]
+        y = np.where(is_probed, [law.centre for law in laws], np.resize(plain, is_probed.shape))
+        steps = is_probed * [law.width * law.recurrence(1)[0] for law in laws]
         rows = [
             np.where(is_probed[:, [k]], np.eye(size)[-1], values)
             for k, (size, values) in enumerate(zip(sizes, self._polynomials(cores, y), strict=True))
@@ -109,13 +110,13 @@ class SampledEstimator:
 
         parts = (y, steps, rows, 1.0 * (sizes[modes] == 1))
         energies = stream(block, (mean, amplitudes, cores), None, parts, POINTS)[1]
-        gains = [law._recurrence(size) for law, size in zip(laws, sizes, strict=True)]
+        gains = [law.recurrence(size) for law, size in zip(laws, sizes, strict=True)]
         shares = is_probed / is_probed.sum(axis=0) * [(b[-1] / b[0]) ** 2 for b in gains]
         return energies @ shares
 
     def _polynomials(self, cores: Sequence[Array], y: Float[Array, "n count"]) -> list[Array]:
         columns = zip(self.space.bases, y.T, cores[1:], strict=True)
-        return [basis._values(column, core.shape[1]) for basis, column, core in columns]
+        return [basis.values(column, core.shape[1]) for basis, column, core in columns]
 
     def _nodal(
         self, cores: Sequence[Array], rows: Sequence[Array], lifted: Float[Array, " n"]

@@ -1,128 +1,109 @@
 """Which estimator a step uses, and how a sampled estimate is kept from being lucky."""
 
-from dataclasses import replace
+import time
 
 import numpy as np
 
-from jaxtt._bases import draw
 from jaxtt.learning import ValidationPoints
 
-from .._estimator import ExactEstimator
-from .._estimator.pairs import bond_ranks
-from .._settings import ROUNDING, Settings
-from .._space import Draws, Space
-from .._surrogate import Surrogate
-from ..estimators import POINTS, SAFETY, Estimate, SampledEstimator
-from . import costs
-from .plan import FIRST_ERROR, Level, Plan
-from .rules import Fit, Work
-
-_COMPRESSION = 3  # times the rounding; what is dropped joins η in squares, and hardly shows
-# The least and the most points of a sampled estimate. The dearer the fit, the more they pay.
-_STEERING, _CONFIRMING = (64, 256), (320, 1024)
-_SAMPLES_PER_POINT = 8
-NEAR = 1.1  # a steering estimate within this factor of the target is followed by a confirming one
-# The exact estimator's norms are those of a constant coefficient. Beyond this spread of log a,
-# its η over the flux is no longer near the relative energy error.
-_MAX_SPREAD = 0.45
-
-
-def first_space(level: Level, settings: Settings) -> Space:
-    """An estimator that would soon be given up is not worth its compilation."""
-    count = len(level.problem.field._laws)
-    ranks = [(count + 1 - k, 2 * (count + 1 - k)) for k in range(max(count, 1))]
-    cost = costs.exact_estimate(level.elements, ranks, [4] * count, weighted=False)[0]
-    if _is_exact_forced(settings) or (
-        settings.estimator == "auto"
-        and cost <= costs.sampled_estimate(level.elements)
-        and _exact_applies(level, settings)
-    ):
-        return Space.of(level, settings, settings.field_tol or _rounding(settings) * FIRST_ERROR)
-    return Space.sampled(level, settings)
+from ..discrete import POINTS
+from ..estimators import (
+    CONFIDENCE,
+    NUM_SAMPLES,
+    Certifier,
+    ExactEstimator,
+    RmsCertificate,
+    SampledEstimator,
+    bond_ranks,
+)
+from ..surrogates import Discretisation, Draws, Estimate, Surrogate
+from . import costs, steering
+from .discretising import for_exact, for_sampled
+from .plan import StepPlan
+from .request import Request
+from .settings import Settings
+from .step_work import StepFit, StepWork
 
 
-def _is_exact_forced(settings: Settings) -> bool:
-    return settings.estimator == "exact" or (settings.estimator, settings.rules) == (
-        "auto",
-        "paper",
-    )
+def estimated(
+    request: Request, work: StepWork, plan: StepPlan, fit: StepFit
+) -> tuple[Surrogate, Estimate]:
+    """The fit's surrogate in a space that records how it was estimated, and the estimate.
+
+    A few draws steer. Only a step that may be the last gets a second, larger set.
+    """
+    settings = request.rules.settings
+    few = steering.STEERING_POINTS
+    many = steering.CONFIRMING_POINTS
+    with work.phase("estimate"):
+        found = _exact(work, plan, fit.surrogate, settings) or _sampled(work, fit, settings, few)
+    surrogate, estimate = found
+    may_end = float(estimate.total) <= steering.NEAR * request.target(float(estimate.flux))
+    if request.certify or not may_end or is_confirmed(surrogate.space):
+        return found
+    with work.phase("estimate"):
+        is_allowed = work.limits.allow(work.seconds["estimate"] * many[0] / few[0], 0)
+        return _sampled(work, fit, settings, many) if is_allowed else found
 
 
-def _rounding(settings: Settings) -> float:
-    return settings.rounding or ROUNDING
-
-
-def _exact_applies(level: Level, settings: Settings) -> bool:
-    """Whether log a varies little, over the domain and at each point, and the ζ weight exists."""
-    field, cloud = level.problem.field, level.problem._cloud()
-    logs = np.log(field._coefficient(cloud)(draw(field._laws, 64, np.random.default_rng(0))))
-    spread = np.sqrt(((logs - logs.mean()) ** 2).mean(axis=2).max())
-    return (
-        spread <= _MAX_SPREAD
-        and settings.zeta_width * field._strengths(cloud).max(initial=0) < np.log(2) / 2
-    )
-
-
-def estimated(work: Work, plan: Plan, fit: Fit, settings: Settings) -> tuple[Surrogate, Estimate]:
-    """The fit's surrogate in a space that records how it was estimated, and the estimate."""
-    level, surrogate = work.level, fit.surrogate
-    space, wanted = surrogate.space, _is_exact_forced(settings)
-    if wanted and space.estimator == "sampled":  # The setting has changed since the checkpoint.
-        tol = settings.field_tol or _rounding(settings) * plan.relative_error
-        space = space.for_exact(level.problem, settings, tol)
-    if space.estimator == "exact" and settings.estimator != "sampled":
-        cores = surrogate.cores[1:]
-        cost, size = costs.exact_estimate(
-            level.elements,
-            bond_ranks(space.train.cores, cores),
-            [core.shape[1] for core in cores],
-            space.test_bases != space.laws,
-        )
-        is_chosen = wanted or cost <= costs.sampled_estimate(level.elements)
-        # Rather than lose its solves, a run at its limits ends on a sampled estimate.
-        if is_chosen and (not work.history or work.limits.allow(costs.seconds(cost), size)):
-            rtol = _COMPRESSION * min(_rounding(settings), 0.05) * plan.relative_error
-            method = ExactEstimator(level, space, True)
-            return method.compress_and_estimate(*level.leaves, surrogate._in(space), rtol)
-    return _sampled(work, fit, settings, _STEERING)
-
-
-def is_confirmed(space: Space) -> bool:
+def is_confirmed(space: Discretisation) -> bool:
     """Whether an estimate on this space may end a run."""
-    return space.draws is None or not space.laws or len(space.draws.points.y) >= _CONFIRMING[0]
+    least = steering.CONFIRMING_POINTS[0]
+    return space.draws is None or not space.laws or len(space.draws.points.y) >= least
 
 
-def confirmed(work: Work, fit: Fit, settings: Settings) -> tuple[Surrogate, Estimate] | None:
-    """A second estimate from many more points, unless the limits forbid it."""
-    if not work.limits.allow(work.seconds["estimate"] * _CONFIRMING[0] / _STEERING[0], 0):
+def _exact(
+    work: StepWork, plan: StepPlan, surrogate: Surrogate, settings: Settings
+) -> tuple[Surrogate, Estimate] | None:
+    """None unless it is wanted, or the cheaper."""
+    discrete, space, is_forced = work.discrete, surrogate.space, settings.estimator == "exact"
+    rounding, cores = settings.rounding or steering.ROUNDING, surrogate.cores[1:]
+    if is_forced and space.estimator == "sampled":  # The setting has changed since the checkpoint.
+        tol = settings.field_tol or rounding * plan.relative_error
+        space = for_exact(space, discrete.problem, settings, tol)
+    if "sampled" in (space.estimator, settings.estimator):
         return None
-    return _sampled(work, fit, settings, _CONFIRMING)
+    ranks, sizes = bond_ranks(space.train.cores, cores), [core.shape[1] for core in cores]
+    cost, size = costs.exact_estimate(
+        discrete.elements, ranks, sizes, space.test_bases != space.laws
+    )
+    if not is_forced and cost > costs.sampled_estimate(discrete.elements):
+        return None
+    # Rather than lose its solves, a run at its limits ends on a sampled estimate.
+    if work.history and not work.limits.allow(cost / steering.PER_SECOND, size):
+        return None
+    rtol = steering.COMPRESSION * min(rounding, 0.05) * plan.relative_error
+    method = ExactEstimator(discrete, space, True)
+    return method.compress_and_estimate(*discrete.leaves, surrogate.in_space(space), rtol)
 
 
 def _sampled(
-    work: Work, fit: Fit, settings: Settings, counts: tuple[int, int]
+    work: StepWork, fit: StepFit, settings: Settings, counts: tuple[int, int]
 ) -> tuple[Surrogate, Estimate]:
-    level, space = work.level, fit.surrogate.space
-    count = int(np.clip(fit.num_samples // (_SAMPLES_PER_POINT * POINTS) * POINTS, *counts))
+    discrete, space = work.discrete, fit.surrogate.space
+    count = int(np.clip(fit.num_samples // (steering.SAMPLES_PER_POINT * POINTS) * POINTS, *counts))
     points = ValidationPoints.drawn(space.laws, space.bases, fit.terms, count, work.rng)
-    space = space.for_sampled(settings, Draws(points, level.typical))
-    surrogate = fit.surrogate._in(space)
-    return surrogate, SampledEstimator(level, space, level.residuals)(*level.leaves, surrogate)
+    surrogate = fit.surrogate.in_space(
+        for_sampled(space, settings, Draws(points, discrete.typical))
+    )
+    method = SampledEstimator(discrete, surrogate.space, discrete.residuals)
+    return surrogate, method(*discrete.leaves, surrogate)
 
 
-def mesh_part(space: Space, estimate: Estimate) -> tuple[float, int]:
-    """The mesh's part of η, and the power in which it and the rest add up."""
-    part = space.mesh_weight * float(estimate.det)
-    return (part, 1) if space.estimator == "exact" else (SAFETY * part, 2)
-
-
-def next_space(
-    level: Level, space: Space, estimate: Estimate, settings: Settings
-) -> tuple[Space, float]:
-    """The next level's space, with a field's train that keeps up with η. Also η over the flux."""
-    flux = float(estimate.flux)
-    error = min(float(estimate.total) / flux, 1.0) if flux else 1.0
-    space, tol = replace(space.with_elements(level), draws=None), _rounding(settings) * error
-    if space.field is not None and settings.field_tol is None and space.field.tol > tol:
-        space = space.with_field(level.problem, tol / 3)
-    return space, error
+def certificate_and_target(
+    request: Request, work: StepWork, surrogate: Surrogate, estimate: Estimate
+) -> tuple[RmsCertificate | None, float]:
+    """The certificate if one is wanted, and the value of η at which the run is likely to end."""
+    if not request.certify:
+        return None, request.target(float(estimate.flux))
+    certifier = Certifier(work.discrete.problem, work.discrete.elements)
+    for count in (steering.PILOT_CERTIFICATES, NUM_SAMPLES):
+        start = time.perf_counter()
+        found = certifier.rms(surrogate, count, CONFIDENCE, work.rng)
+        wanted = request.target(found.energy)
+        if found.rms > wanted and found.lower > 0.9 * wanted:
+            break
+        seconds = (time.perf_counter() - start) * NUM_SAMPLES / count
+        if count < NUM_SAMPLES and not work.limits.allow(seconds, 0):
+            break
+    return found, float(estimate.total) * wanted / (min(found.upper, 1.2 * found.rms) or 1.0)

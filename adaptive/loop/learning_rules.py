@@ -1,98 +1,110 @@
 """The default rules: the mesh and the fit each get a share of the tolerance, and aim for it."""
 
+import itertools
 import math
-from dataclasses import dataclass
+import time
+from functools import partial
 
 import numpy as np
 
-from jaxtt import learning
-from jaxtt._arrays import to_host
-from jaxtt.learning import Design, Growth, Terms
+from jaxtt.backend import to_host
+from jaxtt.learning import Design, Growth, Terms, ValidationPoints, constant_term, more_terms
 
-from .._settings import Settings
-from .._solver import Sampler
-from ..estimators import Estimate
-from ..sampling import Snapshots
-from . import costs, estimating, learning_fit
-from .learning_fit import LearnedFit
+from ..discrete import DiscreteProblem
+from ..estimators import SAFETY
+from ..sampling import ExactSamples, ProjectedSamples, Sampler, Snapshots, SpatialBasis
+from ..surrogates import Estimate
+from . import costs, steering
+from .discretising import first_space, next_space
+from .learning_fit import LearnedFit, SampleSource, fit_goal, learned, mean_field
+from .limits import solution_bytes
 from .marking import doerfler, graded
-from .plan import LearningPlan, Level
-from .rules import Work
-
-_MAX_DEGREE = 100  # in one parameter; beyond it, Hermite polynomials leave the float range
-_AIM = 0.92  # of the target, so that the next estimate is likely to be below it
-_MESH_AIMS = {1: 0.7, 2: 0.5, 3: 0.5}  # of the target, by degree; linear elements are dear
-_DEAR_MESH_AIM = 0.6  # of that, where the fit is dear: its cost grows with the samples' cube
-_MESH_SLACK = 1.2  # the mesh stays while its part is within this factor of its aim
-_MESH_LEAD = 5  # it waits while the rest is so many times its part, which that would blur
-_MOST_GAIN = 4  # in one step, the fit aims no further below its part of η
-_FIRST_OVERESTIMATE = {"exact": 2.0, "sampled": 1.6}  # that part over the fit's error, until known
-_SKEWED = 15  # beyond this overestimate, far tails rule the fit, where projections are not checked
-_RELUCTANCE = 2  # a run that has solved for every sample keeps to that, unless it is far dearer
-_RATE = 0.8  # errors fall about as this power of the number of samples
+from .plan import LearningPlan
+from .settings import Settings
+from .step_work import StepWork
 
 
-@dataclass(frozen=True, eq=False)
 class LearningRules:
     """Learned terms at weighted samples, which are projected where that pays."""
 
-    settings: Settings
+    plan_type = LearningPlan
 
-    def first_plan(self, level: Level) -> LearningPlan:
-        space = estimating.first_space(level, self.settings)
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def first_plan(self, discrete: DiscreteProblem) -> LearningPlan:
+        space = first_space(discrete, self.settings)
         return LearningPlan(
+            discrete=discrete,
             space=space,
-            snapshots=Snapshots.unsolved(level.problem.field._centre, level.elements.size),
+            snapshots=Snapshots.unsolved(discrete.problem.field.centre, discrete.elements.size),
             num_samples=1,
-            terms=learning.constant_term(len(space.laws)),
+            terms=constant_term(len(space.laws)),
             design=Design.empty(space.bases),
         )
 
     def pending_solves(self, plan: LearningPlan, sampler: Sampler) -> int:
-        is_foreign = sampler.solver is not None
-        if plan.goal is None or learning_fit.is_projected(plan, self.settings, is_foreign):
+        if plan.goal is None or self._projects(plan, sampler):
             return plan.snapshots.pending
         return max(plan.num_samples - len(plan.snapshots.solutions), 0)
 
-    def fit(self, work: Work, plan: LearningPlan) -> LearnedFit:
+    def _projects(self, plan: LearningPlan, sampler: Sampler) -> bool:
+        if self.settings.projection == "auto":
+            return sampler.is_foreign or plan.projection_pays
+        return bool(self.settings.projection)
+
+    def sample(self, work: StepWork, plan: LearningPlan) -> SampleSource:
+        """The fit draws from it as its terms grow."""
+        with work.phase("sample"):
+            basis = SpatialBasis(work.discrete, steering.BASIS_SHARE * (plan.goal or 0.0))
+            if plan.goal is None or not self._projects(plan, work.sampler):
+                return ExactSamples(basis, plan.snapshots, work.solve)
+            return _projected(work, plan, basis, steering.PROJECTION_SHARE * plan.goal)
+
+    def fit(self, work: StepWork, plan: LearningPlan, samples: SampleSource) -> LearnedFit:
         if plan.goal is None:
             with work.phase("fit"):
-                return learning_fit.mean_field(work, plan)
-        return learning_fit.learned(work, plan, self._growth(work.level), self.settings)
+                return mean_field(plan, samples)
+        return learned(work, plan, samples, self._growth(work.discrete), self.settings)
 
     def refine(
-        self, work: Work, plan: LearningPlan, fit: LearnedFit, estimate: Estimate, target: float
-    ) -> tuple[LearningPlan, Level, list[int]]:
-        level, snapshots, estimate = work.level, fit.snapshots, to_host(estimate)
-        total, degree = float(estimate.total), level.elements.degree
-        mesh, power = estimating.mesh_part(plan.space, estimate)
+        self, work: StepWork, plan: LearningPlan, fit: LearnedFit, estimate: Estimate, target: float
+    ) -> LearningPlan:
+        discrete, snapshots, estimate = work.discrete, fit.snapshots, to_host(estimate)
+        total, degree = float(estimate.total), discrete.elements.degree
+        # The mesh's part of η, and the power in which it and the rest add up.
+        mesh, power = plan.space.mesh_weight * float(estimate.det), 1
+        if plan.space.estimator == "sampled":
+            mesh, power = SAFETY * mesh, 2
 
-        def beside(part: float, whole: float = _AIM * target) -> float:
+        aimed, slack = steering.AIM * target, steering.MESH_SLACK
+
+        def beside(part: float, whole: float = aimed) -> float:
             return max(whole**power - part**power, 0.0) ** (1 / power)
 
         rest = beside(mesh, total)
-        is_dear = (
-            bool(fit.expansion) and _samples_to_gain(fit, rest, target) > learning_fit.DEAR / 2
-        )
-        share = _MESH_AIMS[degree] * (_DEAR_MESH_AIM if is_dear else 1)
+        is_dear = fit.expansion and _samples_to_gain(fit, rest, target) > steering.DEAR_SAMPLES / 2
+        share = steering.MESH_AIMS[degree] * (steering.DEAR_MESH_AIM if is_dear else 1)
         aim = max(share * target, beside(rest))
-        last_nodes = level.elements.size * max(mesh / aim if aim else 1, 1) ** (2 / degree)
-        if mesh > min(_MESH_SLACK * aim, _AIM * target) and _MESH_LEAD * mesh > rest:
-            squares = np.asarray(estimate.per_triangle) ** 2
-            elements, factor = graded(level.elements, squares, aim / mesh, self.settings.mesh_share)
-            level, mesh = Level(level.problem, elements), factor * mesh
+        last_nodes = discrete.elements.size * max(mesh / aim if aim else 1, 1) ** (2 / degree)
+        if mesh > min(slack * aim, aimed) and steering.MESH_LEAD * mesh > rest:
+            squares, marked = np.asarray(estimate.per_triangle) ** 2, self.settings.mesh_share
+            elements, factor = graded(discrete.elements, squares, aim / mesh, marked)
+            discrete, mesh = DiscreteProblem(discrete.problem, elements), factor * mesh
             snapshots = Snapshots.unsolved(fit.anchors, elements.size)
 
         # Solves on a mesh that will be left are kept few.
-        final = beside(min(mesh, _MESH_SLACK * aim), _AIM * target) or beside(share * target)
-        wanted = max(final, rest / _MOST_GAIN, mesh if mesh > _AIM * target else 0.0)
-        terms, goal = self._terms_and_goal(level, plan, fit, estimate, rest, wanted)
-        samples = max(self._growth(level).samples_for(len(terms)), len(fit.design.y)) if goal else 1
-        space, relative_error = estimating.next_space(level, plan.space, estimate, self.settings)
+        final = beside(min(mesh, slack * aim)) or beside(share * target)
+        wanted = max(final, rest / steering.MOST_GAIN, mesh if mesh > aimed else 0.0)
+        growth = self._growth(discrete)
+        terms, goal = _terms_and_goal(fit, estimate, rest, wanted, growth)
+        samples = max(growth.samples_for(len(terms)), len(fit.design.y)) if goal else 1
+        space, relative_error = next_space(discrete, plan.space, estimate, self.settings)
         last_samples = max(samples, _samples_to_gain(fit, rest, final))
         if fit.expansion and not plan.projection_pays:
-            last_samples /= _RELUCTANCE
-        following = LearningPlan(
+            last_samples /= steering.RELUCTANCE
+        return LearningPlan(
+            discrete=discrete,
             space=space,
             snapshots=snapshots,
             num_samples=samples,
@@ -100,40 +112,14 @@ class LearningRules:
             terms=terms,
             design=fit.design,
             goal=goal,
-            projection_pays=_overestimate(fit, rest, estimate) < _SKEWED
+            projection_pays=_overestimate(fit, rest, estimate) < steering.SKEWED
             and costs.projection_pays(last_samples, last_nodes),
         )
-        return following, level, terms.max(axis=0).tolist()
 
-    def _terms_and_goal(
-        self,
-        level: Level,
-        plan: LearningPlan,
-        fit: LearnedFit,
-        estimate: Estimate,
-        rest: float,
-        wanted: float,
-    ) -> tuple[Terms, float | None]:
-        """What should take the ``rest`` of η, beside the mesh's part, to the ``wanted`` size."""
-        flux, growth = float(estimate.flux) or 1.0, self._growth(level)
-        if fit.expansion is None:
-            if rest <= wanted or not plan.space.laws:
-                return fit.terms, None
-            squares = np.asarray(estimate.per_mode) ** 2
-            modes = doerfler(squares, self.settings.mode_share * squares.sum())
-            linear = np.eye(len(squares), dtype=int)[modes[squares[modes] > 0]]
-            goal = min(wanted / flux, 1.0) / _FIRST_OVERESTIMATE[plan.space.estimator]
-            return np.vstack([fit.terms, linear]), goal
-        goal = max(min(wanted / flux, 1.0) / _overestimate(fit, rest, estimate), 1e-14)
-        allowed = fit.norm * learning_fit.fit_goal(goal, min(fit.sample_error, goal / 3))
-        if fit.expansion.error <= allowed:
-            return fit.terms, goal
-        return np.vstack([fit.terms, learning.more_terms(fit.expansion, allowed, growth)]), goal
-
-    def _growth(self, level: Level) -> Growth:
-        settings = self.settings
+    def _growth(self, discrete: DiscreteProblem) -> Growth:
+        settings, is_idle = self.settings, discrete.problem.field.is_idle(discrete.table)
         return Growth(
-            max_degrees=np.where(level.problem.field._is_idle(level.table), 0, _MAX_DEGREE),
+            max_degrees=np.where(is_idle, 0, steering.MAX_DEGREE),
             rate=settings.sample_growth,
             share=settings.mode_share,
             lookahead=settings.lookahead,
@@ -142,10 +128,49 @@ class LearningRules:
         )
 
 
+def _projected(
+    work: StepWork, plan: LearningPlan, basis: SpatialBasis, goal: float
+) -> ProjectedSamples:
+    samples = ProjectedSamples(work.discrete, basis, plan.snapshots, work.solve)
+    nodes, batches = work.discrete.elements.size, itertools.count(1)
+    start = time.perf_counter() - work.seconds["solve"]
+
+    def allows(solves: int) -> bool:
+        checking = (time.perf_counter() - work.seconds["solve"] - start) / next(batches)
+        rest = work.limits.seconds_of_step(work.history, nodes, plan.num_samples, 0)
+        seconds = solves * work.seconds_per_solve() + 2 * checking + rest
+        return work.limits.allow(seconds, solution_bytes(nodes, solves + len(basis)))
+
+    space = plan.space
+    points = partial(ValidationPoints.drawn, space.laws, space.bases, plan.terms, rng=work.rng)
+    samples.enrich(goal, points, work.rng, allows)
+    return samples
+
+
+def _terms_and_goal(
+    fit: LearnedFit, estimate: Estimate, rest: float, wanted: float, growth: Growth
+) -> tuple[Terms, float | None]:
+    """What should take the ``rest`` of η, beside the mesh's part, to the ``wanted`` size."""
+    flux, space = float(estimate.flux) or 1.0, fit.surrogate.space
+    if fit.expansion is None:
+        if rest <= wanted or not space.laws:
+            return fit.terms, None
+        squares = np.asarray(estimate.per_mode) ** 2
+        modes = doerfler(squares, growth.share * squares.sum())
+        linear = np.eye(len(squares), dtype=int)[modes[squares[modes] > 0]]
+        goal = min(wanted / flux, 1.0) / steering.FIRST_OVERESTIMATE[space.estimator]
+        return np.vstack([fit.terms, linear]), goal
+    goal = max(min(wanted / flux, 1.0) / _overestimate(fit, rest, estimate), 1e-14)
+    allowed = fit.norm * fit_goal(goal, min(fit.sample_error, goal / 3))
+    if fit.expansion.error <= allowed:
+        return fit.terms, goal
+    return np.vstack([fit.terms, more_terms(fit.expansion, allowed, growth)]), goal
+
+
 def _overestimate(fit: LearnedFit, rest: float, estimate: Estimate) -> float:
     """How far the error that counts is above the fit's own."""
     return max(rest / (float(estimate.flux) or 1.0) / (fit.error or math.inf), 1.0)
 
 
 def _samples_to_gain(fit: LearnedFit, error: float, wanted: float) -> float:
-    return max(fit.num_samples, 20) * (error / (wanted or 1.0)) ** (1 / _RATE)
+    return max(fit.num_samples, 20) * (error / (wanted or 1.0)) ** (1 / steering.ERROR_RATE)

@@ -6,14 +6,9 @@ from collections.abc import Sequence
 
 from jaxtt.backend import memory_allowed, memory_in_use
 
-from .._result import Step
-from .._settings import Settings
-
-_COMPILING = 0.6  # seconds, for kernels of a new shape
-_SPARE_BYTES = 100e6  # for those, and for all that is small
-_WITH_TRAIN = 1.4
-_SMALL_FIT = 1000  # samples; up to here a fit takes the same time
-_BYTES_PER_NODE, _BYTES_PER_NODE_AND_MODE = 20_000, 150  # of a mesh's tables and factors
+from ..results import Step
+from . import steering
+from .settings import Settings
 
 
 class Limits:
@@ -32,13 +27,13 @@ class Limits:
     def seconds_of_fit(self, history: Sequence[Step], samples: int) -> float:
         """For one fit and its train. Compiling and the cube of the size add up to about this."""
         last, seconds = self._last_round or (history[-1].samples, history[-1].seconds["fit"])
-        return _WITH_TRAIN * seconds * (max(samples, _SMALL_FIT) / max(last, _SMALL_FIT)) ** 2.5
+        return steering.WITH_TRAIN * seconds * _growth(samples, last) ** 2.5
 
     def seconds_of_step(
         self, history: Sequence[Step], nodes: int, samples: int, solves: int
     ) -> float:
         last = history[-1]
-        more = max(max(samples, _SMALL_FIT) / max(last.samples, _SMALL_FIT), nodes / last.nodes)
+        more = max(_growth(samples, last.samples), nodes / last.nodes)
         return (
             solves * seconds_per_solve(history, nodes)
             + last.seconds["sample"] * more
@@ -48,9 +43,9 @@ class Limits:
 
     def allow(self, seconds: float, size: float) -> bool:
         """Whether work that takes so long, and so many more bytes, stays within them."""
-        if time.perf_counter() - self._start + seconds + _COMPILING > self._seconds:
+        if time.perf_counter() - self._start + seconds + steering.SPARE_SECONDS > self._seconds:
             limit, name = f"{self._seconds:g} seconds", "max_seconds"
-        elif memory_in_use() + size + _SPARE_BYTES > self._bytes:
+        elif memory_in_use() + size + steering.SPARE_BYTES > self._bytes:
             limit, name = f"{self._bytes / 1e9:.3g} GB of memory", "max_memory"
         else:
             return True
@@ -59,6 +54,10 @@ class Limits:
             "larger tolerance."
         )
         return False
+
+
+def _growth(samples: int, before: int) -> float:
+    return max(samples, steering.QUICK_SAMPLES) / max(before, steering.QUICK_SAMPLES)
 
 
 def seconds_per_solve(history: Sequence[Step], nodes: int) -> float:
@@ -74,7 +73,7 @@ def seconds_to_finish(history: Sequence[Step], nodes: int) -> float:
 
 
 def mesh_bytes(nodes: int, modes: int) -> int:
-    return nodes * (_BYTES_PER_NODE + _BYTES_PER_NODE_AND_MODE * modes)
+    return nodes * (steering.NODE_BYTES + steering.NODE_BYTES_PER_MODE * modes)
 
 
 def solution_bytes(nodes: int, solves: int) -> int:

@@ -6,10 +6,7 @@ from jaxtyping import Float, Int
 
 import fem
 
-# A new mesh voids all solves. At this growth, all earlier meshes cost at most twice the last.
-_LEAST_GROWTH, _MOST_GROWTH = 1.5, 3.0
-_PEAK = 8  # over its surroundings, an indicator shows a singularity
-_SINGULAR = 1.0  # there, its square falls only as this power of the area
+from . import steering
 
 
 def doerfler(indicators: Float[np.ndarray, " n"], goal: float) -> Int[np.ndarray, " _"]:
@@ -31,15 +28,17 @@ def graded(
     that the children should have: those of a smooth solution, except at the peaks.
     """
     mesh, start, whole, degree = elements.mesh, len(squares), squares.sum(), elements.degree
-    peaks = _peaks(mesh, squares)
+    peaks, (least, most) = _peaks(mesh, squares), steering.MESH_GROWTH
     while True:
         growth, rest = len(squares) / start, squares.sum()
         needed = (rest - factor**2 * whole) / (1 - 2.0**-degree)
-        if growth >= _MOST_GROWTH or (growth >= _LEAST_GROWTH and needed <= 0):
+        if growth >= most or (growth >= least and needed <= 0):
             return fem.Space(mesh, degree), float(np.sqrt(rest / whole))
         marked = doerfler(squares, min(share * rest, max(needed, share * rest / 4)))
-        mesh, parents = mesh._bisect(marked, all_edges=False)
-        powers = np.where(np.isin(mesh.triangles, peaks).any(axis=1), _SINGULAR, degree + 1.0)
+        mesh, parents = mesh.bisect(marked, all_edges=False)
+        powers = np.where(
+            np.isin(mesh.triangles, peaks).any(axis=1), steering.SINGULAR, degree + 1.0
+        )
         squares = squares[parents] / np.bincount(parents)[parents] ** powers
 
 
@@ -49,4 +48,4 @@ def _peaks(mesh: fem.Mesh, squares: Float[np.ndarray, " m"]) -> Int[np.ndarray, 
     near = sp.csr_array((np.ones(len(owners)), (mesh.triangles.ravel(), owners)))
     ring = (near @ near.T @ near).sign() - near
     inner, outer = (part @ squares / part.sum(axis=1).clip(1) for part in (near, ring))
-    return np.flatnonzero(inner > _PEAK * outer)
+    return np.flatnonzero(inner > steering.PEAK * outer)

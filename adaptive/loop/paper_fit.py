@@ -5,35 +5,40 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxtt import _als, _sparse, learning
-from jaxtt._linalg import apply_left
-from jaxtt._rounding import Truncation, orthogonalise_cores, round_cores
+from jaxtt.backend import apply_left
+from jaxtt.learning import (
+    OVERSAMPLING,
+    AlsData,
+    DampedLeastSquares,
+    design_matrix,
+    largest_indices,
+    to_cores,
+)
+from jaxtt.trains import Truncation, orthogonalise_cores, round_cores
 
-from .._settings import ROUNDING, Settings
-from .._setup import Setup
-from .._surrogate import Surrogate
+from ..discrete import DiscreteProblem
 from ..sampling import Snapshots
+from ..surrogates import Surrogate
+from . import steering
 from .plan import PaperPlan
-from .rules import Fit
+from .settings import Settings
+from .step_work import StepFit
 from .sweeps import swept
-
-_MAX_TERMS = 1000
-_SMALLEST_TOL = 1e-7  # the spatial basis comes from a Gram matrix, which resolves no more
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PaperFit(Fit):
+class PaperFit(StepFit):
     """With its regression problem in the active modes."""
 
     cores: list[np.ndarray]
     """The active modes' cores. Their first left rank numbers orthonormal spatial functions."""
-    data: _als.Data
+    data: AlsData
     lift_square: float
     """The squared norm of the lift, in the norm of those functions."""
 
 
 def fit_by_als(
-    setup: Setup,
+    discrete: DiscreteProblem,
     plan: PaperPlan,
     snapshots: Snapshots,
     settings: Settings,
@@ -41,23 +46,22 @@ def fit_by_als(
 ) -> PaperFit:
     space, active, solutions = plan.space, plan.active, snapshots.solutions
     bases, y = [space.bases[mode] for mode in active], snapshots.y[:, active]
-    count, weights = min(len(y) // learning.OVERSAMPLING, _MAX_TERMS), np.ones(len(y))
-    indices = _sparse.largest_indices([plan.expected[mode] for mode in active], count)
-    least_squares = _sparse.LeastSquares(learning.design_matrix(bases, indices, y), weights)
+    count, weights = min(len(y) // OVERSAMPLING, steering.START_TERMS), np.ones(len(y))
+    indices = largest_indices([plan.expected[mode] for mode in active], count)
+    least_squares = DampedLeastSquares(design_matrix(bases, indices, y), weights)
 
-    metric, inner, lift_square = setup.metric, solutions.compress(space.free, axis=1), 0.0
+    metric, inner, lift_square = discrete.metric, solutions.compress(space.free, axis=1), 0.0
     if space.lift is not None:
         inner -= space.lift[space.free]
-        slopes = space.elements._gradients(space.lift[:, None] - setup.boundary.level)[..., 0]
-        lift_square = ((slopes**2).sum(axis=1) * setup.typical**2 * space.elements._weights).sum()
+        lift_square = discrete.lift_square(discrete.typical**2)
     coefficients = least_squares.solve(inner, settings.min_eigenvalue)
     gram = coefficients @ (metric @ coefficients.T)
-    tol = max((settings.rounding or ROUNDING) * plan.relative_error, _SMALLEST_TOL)
+    tol = max((settings.rounding or steering.ROUNDING) * plan.relative_error, steering.START_TOL)
     if gram.trace() > 0:  # The tolerance is relative to the whole flux, and the train to its own.
         tol = min(tol * np.sqrt(1 + lift_square / gram.trace()), max(tol, 0.5))
     functions = _principal_functions(coefficients, gram, tol)
     coordinates = metric @ functions
-    data = _als.Data(bases, y, inner @ coordinates, weights)
+    data = AlsData(bases, y, inner @ coordinates, weights)
 
     spatial = np.zeros((1, space.elements.size, functions.shape[1]))
     spatial[0, space.free] = functions
@@ -65,7 +69,7 @@ def fit_by_als(
         cores, head = [], (coefficients @ coordinates).T
     else:
         terms = least_squares.shrunk(coefficients @ coordinates, data.values)
-        start = learning.to_cores(indices, terms, [plan.sizes[mode] for mode in active], tol)
+        start = to_cores(indices, terms, [plan.sizes[mode] for mode in active], tol)
         cores = swept(start, data, tol, settings, rng)
         # Singular vectors at every bond let the estimator tell which functions matter.
         first, *cores = orthogonalise_cores(

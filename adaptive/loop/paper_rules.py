@@ -1,40 +1,42 @@
 """Algorithms 1 and 2 as they are printed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 import fem
-from jaxtt import _als
-from jaxtt._arrays import to_host
-from jaxtt._bases import draw
-from jaxtt._linalg import apply_left
-from jaxtt._moments import sandwich
+from jaxtt.backend import apply_left, to_host
+from jaxtt.learning import AlsData, least_local_eigenvalue
+from jaxtt.polynomials import draw, sandwich
 
-from .._settings import Settings
-from .._solver import Sampler
-from ..estimators import Estimate
-from ..sampling import Snapshots
-from . import estimating
+from ..discrete import DiscreteProblem
+from ..sampling import Sampler, Snapshots
+from ..surrogates import Estimate
+from .discretising import first_space, next_space
 from .marking import doerfler
 from .paper_fit import PaperFit, fit_by_als
-from .plan import Level, PaperPlan
-from .rules import Work
+from .plan import PaperPlan
+from .settings import Settings
+from .step_work import StepWork
 
 
-@dataclass(frozen=True, eq=False)
 class PaperRules:
     """A solve for each plain draw, and the largest part of η alone is refined."""
 
-    settings: Settings
+    plan_type = PaperPlan
 
-    def first_plan(self, level: Level) -> PaperPlan:
+    def __init__(self, settings: Settings) -> None:
+        is_auto = settings.estimator == "auto"
+        self.settings = replace(settings, estimator="exact") if is_auto else settings
+
+    def first_plan(self, discrete: DiscreteProblem) -> PaperPlan:
         """It starts linear in the first mode."""
-        space = estimating.first_space(level, self.settings)
+        space = first_space(discrete, self.settings, discrete.problem.field.papers_cores)
         return PaperPlan(
+            discrete=discrete,
             space=space,
-            snapshots=Snapshots.unsolved(np.zeros((0, len(space.laws))), level.elements.size),
+            snapshots=Snapshots.unsolved(np.zeros((0, len(space.laws))), discrete.elements.size),
             num_samples=self.settings.initial_samples,
             expected=tuple(np.ones(1 + (mode == 0)) for mode in range(len(space.laws))),
         )
@@ -42,28 +44,30 @@ class PaperRules:
     def pending_solves(self, plan: PaperPlan, sampler: Sampler) -> int:
         return plan.snapshots.pending
 
-    def fit(self, work: Work, plan: PaperPlan) -> PaperFit:
+    def sample(self, work: StepWork, plan: PaperPlan) -> Snapshots:
         snapshots = plan.snapshots
         if not len(snapshots.y):
             with work.phase("sample"):
                 y = draw(plan.space.bases, plan.num_samples if plan.active else 1, work.rng)
                 snapshots = replace(snapshots, y=y)
-        snapshots = snapshots.solved(work.solve)
+        return snapshots.solved(work.solve)
+
+    def fit(self, work: StepWork, plan: PaperPlan, samples: Snapshots) -> PaperFit:
         with work.phase("fit"):
-            return fit_by_als(work.level, plan, snapshots, self.settings, work.rng)
+            return fit_by_als(work.discrete, plan, samples, self.settings, work.rng)
 
     def refine(
-        self, work: Work, plan: PaperPlan, fit: PaperFit, estimate: Estimate, target: float
-    ) -> tuple[PaperPlan, Level, list[int]]:
-        level, snapshots, settings = work.level, fit.snapshots, self.settings
+        self, work: StepWork, plan: PaperPlan, fit: PaperFit, estimate: Estimate, target: float
+    ) -> PaperPlan:
+        discrete, snapshots, settings = work.discrete, fit.snapshots, self.settings
         estimate, expected = to_host(estimate), _measured_sizes(plan, fit)
         largest = np.argmax([plan.space.mesh_weight * estimate.det, estimate.sto, estimate.alg])
         if largest == 0 or not plan.sizes:
             squares = np.asarray(estimate.per_triangle) ** 2
             marked = doerfler(squares, settings.mesh_share * squares.sum())
-            mesh, _ = level.elements.mesh._bisect(marked, all_edges=False)
-            level = Level(level.problem, fem.Space(mesh, level.elements.degree))
-            snapshots = Snapshots.unsolved(snapshots.y, level.elements.size)
+            mesh, _ = discrete.elements.mesh.bisect(marked, all_edges=False)
+            discrete = DiscreteProblem(discrete.problem, fem.Space(mesh, discrete.elements.degree))
+            snapshots = Snapshots.unsolved(snapshots.y, discrete.elements.size)
         elif largest == 2 and len(fresh := _update_samples(plan, fit, settings, work.rng)):
             snapshots = replace(snapshots, y=np.vstack([snapshots.y, fresh]))
         else:
@@ -72,15 +76,15 @@ class PaperRules:
             for mode in doerfler(candidates[: len(plan.active) + 1], share):
                 gain = float(candidates[mode]) / flux if flux else 0.0
                 expected[mode] = np.append(expected[mode], min(gain, expected[mode][-1]))
-        space, relative_error = estimating.next_space(level, plan.space, estimate, settings)
-        following = PaperPlan(
+        space, relative_error = next_space(discrete, plan.space, estimate, settings)
+        return PaperPlan(
+            discrete=discrete,
             space=space,
             snapshots=snapshots,
             num_samples=len(snapshots.y),
             relative_error=relative_error,
             expected=tuple(expected),
         )
-        return following, level, [size - 1 for size in following.sizes]
 
 
 def _update_samples(
@@ -90,13 +94,13 @@ def _update_samples(
     fresh, data = np.zeros((0, len(plan.sizes))), fit.data
     while (
         len(data.y) <= settings.max_samples
-        and _als.smallest_eigenvalue(fit.cores, data, rng, floor=settings.min_eigenvalue)
+        and least_local_eigenvalue(fit.cores, data, rng, floor=settings.min_eigenvalue)
         < settings.min_eigenvalue
     ):
         more = max(1, int(settings.sample_growth * len(data.y)))
         fresh = np.vstack([fresh, draw(plan.space.bases, more, rng)])
         y = np.vstack([fit.data.y, fresh[:, plan.active]])
-        data = _als.Data(data.bases, y, np.zeros((len(y), len(fit.cores[0]))), np.ones(len(y)))
+        data = AlsData(data.bases, y, np.zeros((len(y), len(fit.cores[0]))), np.ones(len(y)))
     return fresh
 
 

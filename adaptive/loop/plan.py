@@ -1,44 +1,50 @@
 """What the loop carries from one step to the next."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxtt.learning import Design, Terms
+from jaxtt.backend import Arrays, numbered, sequence
+from jaxtt.learning import Design, Terms, constant_term
 
-from .._setup import Setup
-from .._space import Space
-from ..estimators import Residuals
+from ..discrete import DiscreteProblem
 from ..sampling import Snapshots
-
-FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
-
-
-class Level(Setup):
-    """A set-up, with what measures residuals on its mesh."""
-
-    @cached_property
-    def residuals(self) -> Residuals:
-        return Residuals(self, self.typical)
+from ..surrogates import Discretisation
+from . import steering
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan:
-    """The discretisation of the next step."""
+class StepPlan(ABC):
+    """What the next step is to do."""
 
-    space: Space
+    discrete: DiscreteProblem
+    space: Discretisation
     snapshots: Snapshots
     """Those that are taken over, or to be solved again."""
     num_samples: int
     """The least that the next fit will have."""
-    relative_error: float = FIRST_ERROR
+    relative_error: float = steering.FIRST_ERROR
     """The last η over the flux. Rounding and compression are fractions of it."""
+
+    @property
+    @abstractmethod
+    def degrees(self) -> list[int]: ...
+
+    @abstractmethod
+    def own_parts(self) -> tuple[dict[str, Any], Arrays]:
+        """The header and the arrays of what a subclass adds, for a checkpoint."""
+
+    @classmethod
+    @abstractmethod
+    def from_parts(cls, header: Mapping[str, Any], arrays: Arrays, **shared: Any) -> "StepPlan": ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PaperPlan(Plan):
+class PaperPlan(StepPlan):
     expected: tuple[Float[np.ndarray, " _"], ...]
     """For each mode and degree, the expected size of that term relative to the mean."""
 
@@ -51,12 +57,61 @@ class PaperPlan(Plan):
     def active(self) -> list[int]:
         return [mode for mode, size in enumerate(self.sizes) if size > 1]
 
+    @property
+    def degrees(self) -> list[int]:
+        return [size - 1 for size in self.sizes]
+
+    def own_parts(self) -> tuple[dict[str, Any], Arrays]:
+        return {}, numbered("expected", self.expected)
+
+    @classmethod
+    def from_parts(cls, header: Mapping[str, Any], arrays: Arrays, **shared: Any) -> StepPlan:
+        return cls(expected=tuple(sequence("expected", arrays)), **shared)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LearningPlan(Plan):
+class LearningPlan(StepPlan):
     terms: Terms
     design: Design
     goal: float | None = None
     """The relative error of the fit and its samples together. None stands for the mean field."""
     projection_pays: bool = False
     """With the built-in solver."""
+
+    @property
+    def degrees(self) -> list[int]:
+        return self.terms.max(axis=0).tolist()
+
+    def own_parts(self) -> tuple[dict[str, Any], Arrays]:
+        design = {"design/y": self.design.y, "design/origins": self.design.origins}
+        header = {"goal": self.goal, "projection_pays": self.projection_pays}
+        return header, design | {"terms": self.terms}
+
+    @classmethod
+    def from_parts(cls, header: Mapping[str, Any], arrays: Arrays, **shared: Any) -> StepPlan:
+        if "goal" not in header:
+            return cls._from_version_1(PaperPlan.from_parts(header, arrays, **shared))
+        design = Design(shared["space"].bases, arrays["design/y"], arrays["design/origins"])
+        aims = {name: header[name] for name in ("goal", "projection_pays")}
+        return cls(terms=arrays["terms"], design=design, **aims, **shared)
+
+    @classmethod
+    def _from_version_1(cls, old: StepPlan) -> StepPlan:
+        """Its degrees give the first terms. Its samples left some parameters at their mean, so
+        they suit no new fit, but their solutions span the first basis.
+        """
+        snapshots, unit = old.snapshots, np.eye(len(old.degrees), dtype=int)
+        along = [(1 + j) * unit[k] for k, degree in enumerate(old.degrees) for j in range(degree)]
+        if not len(snapshots.y):
+            snapshots = replace(snapshots, y=old.discrete.problem.field.centre)
+        return cls(
+            discrete=old.discrete,
+            space=old.space,
+            snapshots=snapshots,
+            num_samples=old.num_samples,
+            relative_error=old.relative_error,
+            terms=np.vstack([constant_term(len(unit)), *along]),
+            design=Design.empty(old.space.bases),
+            goal=old.relative_error / 4 if old.space.laws else None,
+            projection_pays=True,
+        )

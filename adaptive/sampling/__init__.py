@@ -1,7 +1,10 @@
 """Samples of the solution, exact or projected, as coordinates in a spatial basis."""
 
 from .basis import SpatialBasis
-from .exact import ExactSamples, Snapshots, Solve
+from .exact import ExactSamples, Snapshots
 from .projected import ProjectedSamples
+from .sampler import Sampler, disagreement
 
-__all__ = ["ExactSamples", "ProjectedSamples", "Snapshots", "Solve", "SpatialBasis"]
+__all__ = [
+    "ExactSamples", "ProjectedSamples", "Sampler", "Snapshots", "SpatialBasis", "disagreement",
+]  # fmt: skip

@@ -1,10 +1,11 @@
 """Orthonormal spatial functions that span the solutions at hand."""
 
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Float
 
-from .._setup import Setup
+from jaxtt.backend import in_blocks
+
+from ..discrete import DiscreteProblem
 
 _BLOCK = 64  # solutions that are taken in together
 _NOISE = 1e-13  # relative to a solution, what is smaller is rounding
@@ -12,21 +13,19 @@ _RESOLVED = 1e-12  # the share of its largest eigenvalue that a Gram matrix tell
 
 
 class SpatialBasis:
-    """Functions of the free nodes, orthonormal in ``metric``. They span solutions less their lift.
+    """Functions of the free nodes, orthonormal in typical energy. They span solutions less a lift.
 
     It only ever grows, so coordinates stay valid with zeros added.
     """
 
-    def __init__(self, setup: Setup, metric: sp.csr_array, tol: float) -> None:
-        self._free, self._metric, self._tol = setup.boundary.free, metric, max(tol, _NOISE)
-        self._lift = np.zeros(len(self._free)) if setup.lift is None else setup.lift
+    def __init__(self, discrete: DiscreteProblem, tol: float) -> None:
+        metric = discrete.residuals.metric
+        self._free, self._metric, self._tol = discrete.boundary.free, metric, max(tol, _NOISE)
+        self._lift = np.zeros(len(self._free)) if discrete.lift is None else discrete.lift
         self.functions = np.zeros((metric.shape[0], 0))
-        self.lift = self._lift - setup.boundary.level
+        self.lift = self._lift - discrete.boundary.level
         """Less a constant, so that differences keep their digits."""
-        slopes = setup.elements._gradients(self.lift[:, None])[..., 0]
-        self.lift_square = float(
-            ((slopes**2).sum(axis=1) * setup.typical * setup.elements._weights).sum()
-        )
+        self.lift_square = discrete.lift_square(discrete.typical)
 
     def __len__(self) -> int:
         return self.functions.shape[1]
@@ -34,7 +33,7 @@ class SpatialBasis:
     def include(self, solutions: Float[np.ndarray, "n size"]) -> Float[np.ndarray, "n k"]:
         """Grow until each solution is spanned to the tolerance, and return their coordinates."""
         images = []
-        for block in np.split(solutions, range(_BLOCK, len(solutions), _BLOCK)):
+        for block in in_blocks(solutions, _BLOCK):
             inner = (block - self._lift)[:, self._free].T
             images.append(self._metric @ inner)
             norms = np.sqrt((inner * images[-1]).sum(axis=0).clip(0) + self.lift_square)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from jaxtt._arrays import pad_to
+from jaxtt.backend import pad_to
 
 from .basis import SpatialBasis
 

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fem._coefficients import positive_values
-from jaxtt._arrays import bucket, pad_to, to_host, wrap
-from jaxtt._kernels import kernel
+from fem.solving import positive_values
+from jaxtt.backend import bucket, in_blocks, kernel, pad_to, to_host, wrap
 
-from .._setup import Setup
+from ..discrete import DiscreteProblem
 from .basis import SpatialBasis
 from .separation import Separation
 
@@ -37,12 +36,16 @@ class Galerkin:
     """The small systems of a separated coefficient. They follow ``basis`` as it grows."""
 
     def __init__(
-        self, setup: Setup, basis: SpatialBasis, separation: Separation, max_misfit: float
+        self,
+        discrete: DiscreteProblem,
+        basis: SpatialBasis,
+        separation: Separation,
+        max_misfit: float,
     ) -> None:
-        self._setup, self._basis, self._factors = setup, basis, separation.factors
+        self._discrete, self._basis, self._factors = discrete, basis, separation.factors
         self._max_misfit, count = max_misfit, separation.functions.shape[2]
         batches = np.split(separation.functions, range(_BATCH, count, _BATCH), axis=2)
-        self._sparse = [matrix for batch in batches for matrix in setup.assembly.matrices(batch)]
+        self._sparse = [matrix for batch in batches for matrix in discrete.assembly.matrices(batch)]
         self._lifted = np.hstack([self._lift_images(batch) for batch in batches])
         self._matrices = np.zeros((count, 0, 0))
         self._on_device: tuple[Array, ...] = ()
@@ -55,7 +58,7 @@ class Galerkin:
         if self._matrices.shape[1] < size:
             self._catch_up()
         found, misfits, shape = [], [], (_BLOCK, len(self._on_device[0]))
-        for block in np.split(y, range(_BLOCK, len(y), _BLOCK)):
+        for block in in_blocks(y, _BLOCK):
             factors, misfit = self._factors(block)
             found.append(project(*self._on_device, pad_to(factors, shape)))
             misfits.append(misfit)
@@ -63,8 +66,8 @@ class Galerkin:
         # In far tails the contrast is too high for the short sum.
         failed = (np.concatenate(misfits) > self._max_misfit) | np.isnan(coordinates).any(axis=1)
         numbers = np.flatnonzero(failed)
-        for at in range(0, len(numbers), _BATCH):
-            coordinates[numbers[at : at + _BATCH]] = self._unseparated(y[numbers[at : at + _BATCH]])
+        for batch in in_blocks(numbers, _BATCH) if len(numbers) else ():
+            coordinates[batch] = self._unseparated(y[batch])
         return coordinates
 
     def _catch_up(self) -> None:
@@ -79,15 +82,15 @@ class Galerkin:
             (
                 pad_to(self._matrices, (j, k, k)),
                 pad_to(self._lifted.T @ functions, (j, k)),
-                pad_to(self._setup.solver.load @ functions, [k]),
+                pad_to(self._discrete.solver.load @ functions, [k]),
                 pad_to(np.zeros(size), [k], fill=1),
             )
         )
 
     def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
-        values, functions = positive_values(self._setup.coefficient, y), self._basis.functions
-        loads = (self._setup.solver.load - self._lift_images(values).T) @ functions
-        matrices = self._setup.assembly.matrices(values)
+        values, functions = positive_values(self._discrete.coefficient, y), self._basis.functions
+        loads = (self._discrete.solver.load - self._lift_images(values).T) @ functions
+        matrices = self._discrete.assembly.matrices(values)
         systems = np.array([functions.T @ (a @ functions) for a in matrices])
         # At an extreme contrast, rounding makes a system singular.
         systems += (
@@ -96,9 +99,9 @@ class Galerkin:
         return np.linalg.solve(systems, loads[..., None])[..., 0]
 
     def _lift_images(self, values: Float[np.ndarray, "m q n"]) -> Float[np.ndarray, "free n"]:
-        elements, free = self._setup.elements, self._setup.boundary.free
+        elements, free = self._discrete.elements, self._discrete.boundary.free
         if not self._basis.lift_square:
             return np.zeros((free.sum(), values.shape[2]))
-        return elements._weak(values[:, None] * elements._gradients(self._basis.lift[:, None]))[
+        return elements.weak_form(values[:, None] * elements.gradients(self._basis.lift[:, None]))[
             free
         ]

@@ -6,11 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxtt._arrays import pad_to, to_host
+from jaxtt.backend import pad_to, to_host
 from jaxtt.learning import ValidationPoints
 
-from .._setup import Setup
-from ..estimators import POINTS, Residuals
+from ..discrete import POINTS, DiscreteProblem
 from .basis import SpatialBasis
 from .exact import Snapshots, Solve
 from .galerkin import Galerkin
@@ -33,14 +32,9 @@ class ProjectedSamples:
     """
 
     def __init__(
-        self,
-        setup: Setup,
-        residuals: Residuals,
-        basis: SpatialBasis,
-        snapshots: Snapshots,
-        solve: Solve,
+        self, discrete: DiscreteProblem, basis: SpatialBasis, snapshots: Snapshots, solve: Solve
     ) -> None:
-        self._setup, self._residuals, self._solve = setup, residuals, solve
+        self._discrete, self._solve = discrete, solve
         self.basis, self.snapshots, self.error = basis, snapshots.solved(solve), math.inf
         basis.include(self.snapshots.solutions)
 
@@ -54,11 +48,11 @@ class ProjectedSamples:
         """Solve until the error at fresh points is within ``goal``, has stopped falling, or
         ``allows`` refuses so many more solves.
         """
-        setup, errors = self._setup, [math.inf] * 2
+        discrete, errors = self._discrete, [math.inf] * 2
 
         tol = min(_FIELD_SHARE * goal, _FIELD_TOL)
-        separation = separate(setup, tol, lambda count: draw(count).y, rng)
-        self._galerkin = Galerkin(setup, self.basis, separation, _MISFIT * tol)
+        separation = separate(discrete, tol, lambda count: draw(count).y, rng)
+        self._galerkin = Galerkin(discrete, self.basis, separation, _MISFIT * tol)
         self._values = np.zeros((0, len(self.basis)))
         for batch in range(_MAX_BATCHES + 1):
             gram = self._error_gram(points := draw(_CHECKED))
@@ -79,13 +73,15 @@ class ProjectedSamples:
 
     def _error_gram(self, points: ValidationPoints) -> Float[np.ndarray, "n n"]:
         """The inner products of the points' errors. Its trace is the squared relative error."""
-        setup, found = self._setup, []
+        discrete, found = self._discrete, []
         for y in np.split(points.y, len(points.y) // POINTS):
             nodal = self.basis.nodal(self._galerkin(y))
-            errors = self._residuals.errors(setup.coefficient(y), nodal, to_host(setup.source))
+            errors = discrete.residuals.errors(
+                discrete.coefficient(y), nodal, to_host(discrete.source)
+            )
             found.append((errors.corrections, errors.discrete, errors.norms.energy))
         corrections, squares, energies = (np.hstack(part) for part in zip(*found, strict=True))
-        gram = corrections.T @ (self._residuals.metric @ corrections)
+        gram = corrections.T @ (discrete.residuals.metric @ corrections)
         whole = points.weights @ (energies + squares) or 1.0
         scales = np.sqrt(points.weights * squares / whole / np.diag(gram).clip(1e-300))
         return scales[:, None] * gram * scales

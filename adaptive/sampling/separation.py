@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from fem._coefficients import positive_values
+from fem.solving import positive_values
 
-from .._setup import Setup
+from ..discrete import DiscreteProblem
 
 _POINTS = 3000  # at which the functions are chosen, and at least one in each triangle
 _FIRST_DRAWS, _MAX_DRAWS = 96, 768
@@ -30,21 +30,24 @@ class Separation:
 
 
 def separate(
-    setup: Setup, tol: float, draw: Callable[[int], np.ndarray], rng: np.random.Generator
+    discrete: DiscreteProblem,
+    tol: float,
+    draw: Callable[[int], np.ndarray],
+    rng: np.random.Generator,
 ) -> Separation:
     """Exactly for an affine field, and else to about the relative error ``tol``.
 
     The a_j are then the principal components of drawn fields, and the θ_j follow by least squares
     from the field's values at twice as many points. What that leaves there tells the error.
     """
-    field, (m, q) = setup.problem.field, setup.typical.shape
-    if (parts := field._linear_parts(setup.table)) is not None:
+    field, (m, q) = discrete.problem.field, discrete.typical.shape
+    if (parts := field.linear_parts(discrete.table)) is not None:
         return Separation(parts, lambda y: (np.insert(y, 0, 1.0, axis=1), np.zeros(len(y))))
 
     def relative(numbers: Int[np.ndarray, " k"]) -> Callable[[np.ndarray], np.ndarray]:
-        coefficient = field._coefficient(setup.table.picked(numbers))
+        coefficient = field.coefficient(discrete.table.picked(numbers))
         return lambda y: (
-            positive_values(coefficient, y)[:, 0] / setup.typical.flat[numbers][:, None]
+            positive_values(coefficient, y)[:, 0] / discrete.typical.flat[numbers][:, None]
         )
 
     points = np.union1d(
@@ -54,7 +57,7 @@ def separate(
     functions = np.zeros((m * q, combinations.shape[1]))
     for at in range(0, len(y), _BATCH):
         batch = slice(at, at + _BATCH)
-        functions += setup.coefficient(y[batch]).reshape(m * q, -1) @ combinations[batch]
+        functions += discrete.coefficient(y[batch]).reshape(m * q, -1) @ combinations[batch]
 
     count = components.shape[1]
     pivots = np.argsort(scipy.linalg.lu(components, p_indices=True)[0])[:count]

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from jaxtyping import Float
 from skfem.quadrature import get_quadrature_tri
 
-from .._boundary import Boundary
-from .._reference import CORNERS, reference
-from .._space import Space
-from .._topology import SIDES
+from ..meshes import SIDES
+from .boundary import Boundary
+from .reference_triangle import CORNERS, reference
+from .space import Space
 
 _MORE = 2  # degrees; one alone is blind to errors of the other parity
 _EQUILATERAL = np.array([[2.0, -1.0], [-1.0, 2.0]])  # its metric, in reference coordinates
@@ -38,7 +38,7 @@ class Bubbles:
 
     @classmethod
     def of(cls, space: Space, boundary: Boundary) -> "Bubbles":
-        topology, geometry, rule = space.mesh._topology, space._geometry, space._reference
+        topology, geometry, rule = space.mesh.topology, space.geometry, space.reference
         values, gradients, traces = _tables(space.degree)
         (m, _), local, edges = topology.edges_of.shape, values.shape[1], len(topology.edges)
         on_edges = (_MORE * topology.edges_of[:, :, None] + np.arange(_MORE)).reshape(m, -1)

@@ -1,28 +1,18 @@
-"""Sparse polynomial expansions that choose their own terms, and know their own error."""
+"""Trains from samples: terms that are learned, least squares, ALS and validation."""
 
-from .designs import Design, christoffel_points, christoffel_weights, design_matrix
-from .growth import OVERSAMPLING, Growth, fit_terms, grow_on_given_samples, more_terms
+from .als import AlsData, als_sweep, least_local_eigenvalue, regress_by_als
+from .designs import Design, christoffel_points, design_matrix
+from .fitting import fit
+from .growth import OVERSAMPLING, Growth, fit_terms, more_terms
 from .least_squares import Expansion, LeastSquares, fit_bytes
+from .prior_fit import DampedLeastSquares, largest_indices
 from .terms import Terms, constant_term
 from .trains import principal_outputs, to_cores
 from .validation_points import ValidationPoints
 
 __all__ = [
-    "OVERSAMPLING",
-    "Design",
-    "Expansion",
-    "Growth",
-    "LeastSquares",
-    "Terms",
-    "ValidationPoints",
-    "christoffel_points",
-    "christoffel_weights",
-    "constant_term",
-    "design_matrix",
-    "fit_bytes",
-    "fit_terms",
-    "grow_on_given_samples",
-    "more_terms",
-    "principal_outputs",
-    "to_cores",
-]
+    "OVERSAMPLING", "AlsData", "DampedLeastSquares", "Design", "Expansion", "Growth",
+    "LeastSquares", "Terms", "ValidationPoints", "als_sweep", "christoffel_points", "constant_term",
+    "design_matrix", "fit", "fit_bytes", "fit_terms", "largest_indices", "least_local_eigenvalue",
+    "more_terms", "principal_outputs", "regress_by_als", "to_cores",
+]  # fmt: skip

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._bases import Basis
+from ..backend import in_blocks
+from ..polynomials import Basis
 from .terms import Terms, keys
 
 _BLOCK = 512  # points whose density is evaluated together
@@ -53,7 +54,7 @@ def design_matrix(
     matrix = np.ones((len(indices), len(y)), dtype=y.dtype)
     for basis, degrees, column in zip(bases, indices.T, y.T, strict=True):
         used = np.flatnonzero(degrees)
-        matrix[used] *= np.asarray(basis._values(column, degrees.max() + 1)).T[degrees[used]]
+        matrix[used] *= np.asarray(basis.values(column, degrees.max() + 1)).T[degrees[used]]
     return matrix.T
 
 
@@ -77,16 +78,16 @@ def christoffel_points(
         for degree in np.unique(degrees):
             rows = np.flatnonzero(degrees == degree)
             levels = (rng.permutation(len(rows)) + rng.random(len(rows))) / len(rows)
-            column[rows] = basis._quantiles(int(degree), levels)
+            column[rows] = basis.quantiles(int(degree), levels)
     return points
 
 
 def christoffel_weights(
-    bases: Sequence[Basis], origins: Int[np.ndarray, "n modes"], y: Float[np.ndarray, "n modes"]
+    bases: Sequence[Basis], origins: Terms, y: Float[np.ndarray, "n modes"]
 ) -> Float[np.ndarray, " n"]:
     """The inverse of the mixture density that the points came from, whichever sets they served."""
     _, first, counts = np.unique(keys(origins), return_index=True, return_counts=True)
-    blocks = np.split(y, range(_BLOCK, len(y), _BLOCK))
+    blocks = in_blocks(y, _BLOCK)
     return len(origins) / np.concatenate(
         [counts @ design_matrix(bases, origins[first], block).T ** 2 for block in blocks]
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._bases import Basis
+from ..polynomials import Basis
 from .designs import Design
 from .least_squares import Expansion, LeastSquares
 from .terms import Terms, candidates, constant_term, keys

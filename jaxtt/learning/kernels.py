@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .._kernels import kernel
+from ..backend import kernel
 
 _RIDGE = 1e-11  # keeps the factorisation safe; a second round of ``regress`` undoes its effect
 _POWER_STEPS = 24

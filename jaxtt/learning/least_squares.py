@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._arrays import bucket, pad_to, to_host, wrap
-from .._bases import Basis
+from ..backend import bucket, pad_to, to_host, wrap
+from ..polynomials import Basis
 from . import kernels
 from .terms import Terms
 
@@ -33,7 +33,7 @@ class Points:
         degrees = terms.max(axis=0)
         parts = [np.zeros_like(self.roots), np.ones_like(self.roots), self.roots]
         for basis, column, degree in zip(self.bases, self.y.T, degrees, strict=True):
-            parts.append(np.asarray(basis._values(column, degree + 1)).T[1:])
+            parts.append(np.asarray(basis.values(column, degree + 1)).T[1:])
         table, starts = np.vstack(parts), _ROOTS + np.cumsum(degrees) - degrees
         term, mode = np.nonzero(terms)
         place = 1 + np.arange(len(term)) - np.searchsorted(term, term)

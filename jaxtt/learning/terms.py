@@ -29,7 +29,7 @@ def candidates(
     sizes: Float[np.ndarray, " m"],
     max_degrees: Int[np.ndarray, " modes"],
     lookahead: int,
-) -> tuple[Terms, Float[np.ndarray, " _"]]:
+) -> tuple[Terms, Float[np.ndarray, " new"]]:
     """New terms, and the sizes that those of their parents suggest, up to a common factor.
 
     A child is up to ``lookahead`` degrees above its parent in one variable, which bridges the gaps
@@ -61,7 +61,7 @@ def _children(
     lookahead: int,
     known: Int[np.ndarray, " _"],
     count: int,
-) -> tuple[Terms, Float[np.ndarray, " _"]]:
+) -> tuple[Terms, Float[np.ndarray, " new"]]:
     """The ``count`` largest. Every parent of a child adds to its size."""
     steps = np.arange(1, lookahead + 1)
     allowed = parents[:, :, None] + steps <= max_degrees[:, None]
@@ -78,4 +78,4 @@ def _children(
     chosen = new[np.lexsort((-np.log(totals[new] + 1e-300).round(6), ~is_linear))[:count]]
     children = parents[parent[first[chosen]]]
     children[np.arange(len(chosen)), mode[first[chosen]]] += steps[step[first[chosen]]]
-    return children, totals[chosen]
+    return children, totals[chosen].astype(float)  # Of no entries, a count is an integer.

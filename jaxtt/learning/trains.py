@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._rounding import Truncation
+from ..trains import Truncation
 from .terms import Terms
 
 _LARGE = 256  # from this size on, an unfolding's subspace comes from its Gram matrix

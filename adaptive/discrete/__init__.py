@@ -1,0 +1,6 @@
+"""A problem on one finite element space: its tables, solves and residuals."""
+
+from .discrete_problem import DiscreteProblem
+from .residuals import POINTS, Residuals
+
+__all__ = ["POINTS", "DiscreteProblem", "Residuals"]

@@ -1,0 +1,132 @@
+"""The bases and the estimator's tables that the settings ask for."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fem.solving import positive_values
+from jaxtt.polynomials import Basis, Hermite, draw
+
+from ..discrete import DiscreteProblem
+from ..estimators import MESH_WEIGHTS
+from ..problems import FieldTrain, Problem, Table
+from ..surrogates import Discretisation, Draws, Estimate
+from . import costs, steering
+from .settings import Settings
+
+FieldCores = Callable[[Table, Sequence[Basis], float], list[np.ndarray]]
+
+
+def first_space(
+    discrete: DiscreteProblem, settings: Settings, field_cores: FieldCores | None = None
+) -> Discretisation:
+    """Raises ValueError if the exact estimator is forced, and its ζ weight does not exist."""
+    problem, width = discrete.problem, settings.fit_width
+    is_exact = settings.estimator == "exact" or (
+        settings.estimator == "auto" and _exact_suits(discrete, settings)
+    )
+    if is_exact and width is None:
+        width = steering.FIT_WIDTH
+    space = Discretisation(
+        elements=discrete.elements,
+        free=discrete.boundary.free,
+        lift=discrete.lift,
+        laws=problem.field.laws,
+        bases=_tilted(discrete) if width is None else problem.field.widened(problem.cloud(), width),
+        test_bases=problem.field.laws,
+        field=None,
+        mesh_weight=settings.mesh_weight or MESH_WEIGHTS[discrete.elements.degree],
+        lookahead=settings.lookahead,
+    )
+    tol = settings.field_tol or (settings.rounding or steering.ROUNDING) * steering.FIRST_ERROR
+    return for_exact(space, problem, settings, tol, field_cores) if is_exact else space
+
+
+def _exact_suits(discrete: DiscreteProblem, settings: Settings) -> bool:
+    """Whether it will stay cheap enough to be worth compiling, log a varies little, and the ζ
+    weight exists.
+    """
+    field, elements = discrete.problem.field, discrete.elements
+    count = len(field.laws)
+    ranks = [(count + 1 - k, 2 * (count + 1 - k)) for k in range(max(count, 1))]
+    if costs.exact_estimate(elements, ranks, [4] * count, False)[0] > costs.sampled_estimate(
+        elements
+    ):
+        return False
+    cloud = discrete.problem.cloud()
+    logs = np.log(field.coefficient(cloud)(draw(field.laws, 64, np.random.default_rng(0))))
+    spread = np.sqrt(((logs - logs.mean()) ** 2).mean(axis=2).max())
+    strength = settings.zeta_width * field.strengths(cloud).max(initial=0)
+    return spread <= steering.MAX_SPREAD and strength < np.log(2) / 2
+
+
+def for_exact(
+    space: Discretisation,
+    problem: Problem,
+    settings: Settings,
+    field_tol: float,
+    field_cores: FieldCores | None = None,
+) -> Discretisation:
+    field, cloud, zeta_width = problem.field, problem.cloud(), settings.zeta_width
+    test_bases = field.widened(cloud, zeta_width)
+    for mode, (basis, law) in enumerate(zip(test_bases, field.laws, strict=True)):
+        if (ratio := basis.width / law.width) ** 2 >= 2:
+            raise ValueError(
+                f"The lognormal field is too strong for the ζ (zeta) weight: mode {mode} reaches "
+                f"{np.log(ratio) / zeta_width:.3g}, and the weight has no integral from "
+                f"{np.log(2) / (2 * zeta_width):.3g} on. Use the sampled estimator, or "
+                "lower Settings.zeta_width."
+            )
+    # Under a wider law a field's train loses accuracy.
+    width = math.inf if settings.fit_width is None else settings.fit_width
+    bases = field.widened(cloud, min(width, steering.FIT_WIDTH))
+    cores = (field_cores or field.stochastic_cores)(cloud, bases, field_tol)
+    weight = settings.mesh_weight or MESH_WEIGHTS[space.elements.degree] * field.contrast(cloud)
+    train = FieldTrain.of(bases, cores, field_tol)
+    return replace(space, test_bases=test_bases, field=train, mesh_weight=weight, draws=None)
+
+
+def for_sampled(space: Discretisation, settings: Settings, draws: Draws) -> Discretisation:
+    weight = settings.mesh_weight or MESH_WEIGHTS[space.elements.degree]
+    return replace(
+        space, test_bases=space.laws, field=None, mesh_weight=weight, pairs=None, draws=draws
+    )
+
+
+def next_space(
+    discrete: DiscreteProblem, space: Discretisation, estimate: Estimate, settings: Settings
+) -> tuple[Discretisation, float]:
+    """On the next mesh, with a field's train that keeps up with η. Also η over the flux."""
+    flux = float(estimate.flux)
+    error = min(float(estimate.total) / flux, 1.0) if flux else 1.0
+    tol = (settings.rounding or steering.ROUNDING) * error
+    space = replace(
+        space,
+        elements=discrete.elements,
+        free=discrete.boundary.free,
+        lift=discrete.lift,
+        pairs=None,
+        draws=None,
+    )
+    if space.field is not None and settings.field_tol is None and space.field.tol > tol:
+        space = space.with_field(discrete.problem, tol / 3)
+    return space, error
+
+
+def _tilted(discrete: DiscreteProblem) -> tuple[Basis, ...]:
+    """The energy norm weighs an error at x by a(x, y). That shifts a normal law by the slope of
+    log a. These bases match the mean and the variance of the mixture over the domain.
+    """
+    laws = discrete.problem.field.laws
+    shares = discrete.elements.weights / discrete.elements.weights.sum()
+    bases = list(laws)
+    for k, law in enumerate(laws):
+        if isinstance(law, Hermite):
+            y = discrete.problem.field.centre + np.outer([-1, 1], law.scale * np.eye(len(laws))[k])
+            slopes = np.diff(np.log(positive_values(discrete.coefficient, y)))[:, :, 0] / 2
+            shift = (shares * slopes).sum()
+            width = min(np.sqrt(1 + (shares * (slopes - shift) ** 2).sum()), steering.MAX_WIDTH)
+            bases[k] = Hermite(law.mean + law.scale * shift, law.scale * width)
+    return tuple(bases)

@@ -1,0 +1,97 @@
+"""The adaptive loop."""
+
+import operator
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+from fem.solving import Solver
+from jaxtt.backend import PathLike
+
+from ..problems import Problem
+from ..results import Result, Step
+from .algorithm import steps
+from .checkpoint import Checkpoint
+from .request import Request
+from .settings import Settings
+from .verdict import Verdict, judged
+
+
+def solve(
+    problem: Problem,
+    tol: float | None = None,
+    *,
+    rtol: float | None = None,
+    degree: int = 3,
+    seed: int = 0,
+    settings: Settings | None = None,
+    certify: bool = False,
+    solver: Solver | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[Step], object] | None = None,
+) -> Result:
+    """Refine the mesh, the polynomials and the samples until the error estimate η is small enough.
+
+    Args:
+        problem: what to solve.
+        tol: the bound on η, which has the units of the flux a∇u.
+        rtol: the bound on η over the norm of that flux, which estimates the relative energy error.
+            Either bound ends the run. Without both, ``rtol`` is 0.01.
+        degree: of the Lagrange elements: 1, 2 or 3.
+        seed: the same seed gives the same result.
+        settings: ``Settings()`` by default.
+        certify: stop on the upper end of ``certify_rms``'s interval, not on η. Both tolerances then
+            refer to the energy norm ‖a^½ ∇u‖.
+        solver: ``solver(space, y)`` takes a ``fem.Space`` and parameters of shape (n, count). It
+            returns or yields n rows of values at ``space.nodes``. Ours is the default.
+        executor: a ``concurrent.futures.Executor`` or a Dask ``Client``, for batches of solves.
+        checkpoint: a file that is written after each step. If it exists, the run goes on from it,
+            also towards another tolerance.
+        callback: is called with the ``Step`` after each step.
+
+    Returns:
+        The best surrogate found. Check ``converged``: a run that misses its tolerance says why in
+        ``reason``.
+
+    Raises:
+        ValueError: for a tolerance that is not positive, another degree, a checkpoint of another
+            run, a solver that returns NaN or a wrong shape, or if the exact estimator is forced on
+            a lognormal field that is too strong for it.
+        RuntimeError: if the solver raises. The message names the sample.
+        KeyboardInterrupt: on Ctrl-C. Its attribute ``result`` holds the finished steps, or None.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an adaptive.Problem, got {type(problem).__name__}.")
+    if degree not in (1, 2, 3):
+        raise ValueError(f"degree must be 1, 2 or 3, got {degree!r}.")
+    if operator.index(seed) < 0:
+        raise ValueError(f"seed must not be negative, got {seed}.")
+    settings = settings or Settings()
+    request = Request(
+        settings,
+        tol,
+        rtol,
+        seed=seed,
+        certify=certify,
+        solver=solver,
+        executor=executor,
+        plans_ahead=checkpoint is not None,
+    )
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem, degree, seed, settings)
+    verdict = Verdict()
+    try:
+        if file and (saved := file.read(request.rules.plan_type)):
+            verdict, first = Verdict(*judged(request, saved[0])), saved[1]
+        else:
+            first = request.first_plan(problem, degree)
+        for verdict, plan in steps(request, first, verdict):  # noqa: B020
+            if file and verdict.result and verdict.is_sound:
+                file.write(verdict.result, plan)
+            if callback is not None:
+                callback(verdict.history[-1])
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = verdict.result  # type: ignore[attr-defined]
+        raise
+    assert verdict.result is not None
+    # Short of a final verdict, it was a limit that refused the next step.
+    return verdict.result if verdict.is_final else judged(request, verdict.result)[0]

@@ -1,0 +1,76 @@
+"""The constants that steer the loop. Those that users may choose are in ``Settings``.
+
+The *target* is the η at which a run ends. The fit's *goal* is the error of its own that should
+bring η there.
+"""
+
+# Shares of the target
+DEFAULT_RTOL = 1e-2
+AIM = 0.92  # so that the next estimate is likely to be below the target
+PUSH = 0.6  # of η, is the target of a run that has reached its own, or hovers above it
+MESH_AIMS = {1: 0.7, 2: 0.5, 3: 0.5}  # by degree; linear elements are dear
+DEAR_MESH_AIM = 0.6  # of that, where the fit is dear: its cost grows with the samples' cube
+MESH_SLACK = 1.2  # the mesh stays while its part is within this factor of its aim
+MESH_LEAD = 5  # it waits while the rest is so many times its part, which that would blur
+MOST_GAIN = 4  # in one step, the fit aims no further below its part of η
+
+# Meshes
+MESH_GROWTH = (1.5, 3.0)  # a new mesh voids all solves; so the earlier ones cost twice the last
+PEAK = 8  # over its surroundings, an indicator shows a singularity
+SINGULAR = 1.0  # there, its square falls only as this power of the area
+
+# The learned fit
+FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
+FIRST_OVERESTIMATE = {"exact": 2.0, "sampled": 1.6}  # its part of η over its own error, until known
+ERROR_RATE = 0.8  # errors fall about as this power of the number of samples
+MAX_DEGREE = 100  # in one parameter; beyond it, Hermite polynomials leave the float range
+MAX_ROUNDS = 5  # of growth in one step, before the estimate corrects the goal
+DEAR_SAMPLES = 4000  # from here on a round costs more than the estimate that may end the run
+ROUND_PROGRESS = 0.95  # a round that leaves more of the error ends the step
+FEW_TERMS = 100  # unless it has no more terms, whose error is too noisy to tell
+THREADED_TERMS = 600  # from here on, factorisations gain from threads
+
+# Samples
+PROJECTION_SHARE = 0.35  # of the goal; the errors add in squares, and solves are dear
+BASIS_SHARE = 0.02  # of the goal, is what a spatial basis may miss of a solution
+SKEWED = 15  # beyond this overestimate, far tails rule the fit, where projections are not checked
+RELUCTANCE = 2  # a run that has solved for every sample keeps to that, unless it is far dearer
+
+# Trains
+ROUNDING = 0.02  # of η, for the exact estimator, which weighs the tails that more would spoil
+SAMPLED_ROUNDING = 0.2  # of the fit's error; finer, the ranks would hold mostly noise
+COMPRESSION = 3  # times the rounding; what is dropped joins η in squares, and hardly shows
+FIT_WIDTH = 0.4  # for the exact estimator; under a wider law, η_alg dominates
+MAX_WIDTH = 1.4  # of a tilted law; beyond it, its own far tails would draw all the terms
+DAMPING, DAMPING_PER_MODE = 0.5, 0.125  # of ALS, in which each core fits a share of the noise
+START_TERMS = 1000  # at most, in the start of the paper's ALS, whose eigenvectors are dear
+START_TOL = 1e-7  # its spatial basis comes from a Gram matrix, which resolves no more
+
+# Estimates
+MAX_SPREAD = 0.45  # of log a; beyond it, the exact η over the flux is far from the energy error
+STEERING_POINTS = (64, 256)  # the least and the most of a sampled estimate
+CONFIRMING_POINTS = (320, 1024)  # of one that may end the run, so that luck cannot
+SAMPLES_PER_POINT = 8  # the dearer the fit, the more points pay
+NEAR = 1.1  # a steering estimate within this factor of the target is followed by a confirming one
+PILOT_CERTIFICATES = 32  # steer a certified run; only a step that may be the last gets a full set
+
+# Stalls
+STEP_PROGRESS = 0.97  # a step makes progress if η falls below this share of the best so far
+LEAST_RATE = 0.15  # and faster than this power of the samples, or no budget would do
+FEW_SAMPLES = 400  # up to which a fit is too cheap for that to matter
+RECOVERY = 0.5  # or below this share of the last steps': early lognormal fits can be far off
+
+# Costs in multiplications of a large matrix product, from measured ratios
+PER_SECOND = 8e9  # on a slow core
+KERNEL_COST = 1e9  # of compiling one
+PAIR_PRODUCTS = 6  # of the exact estimator, at each quadrature point
+PAIRS = (64, 384)  # what padding and compression make of their number
+SAMPLED_COST = 200 * 900  # at each quadrature point, for the points of a typical step
+SOLVE_COST = 400  # times the unknowns to the power 1.5
+PROJECTION_COST = 250  # in solves: the basis, its checks and its matrices
+
+# Forecasts for the limits, as measured
+SPARE_SECONDS, SPARE_BYTES = 0.6, 100e6  # for kernels of a new shape, and all that is small
+WITH_TRAIN = 1.4  # the time of a fit and its train, over the fit's
+QUICK_SAMPLES = 1000  # up to here a fit takes the same time
+NODE_BYTES, NODE_BYTES_PER_MODE = 20_000, 150  # of a mesh's tables and factors

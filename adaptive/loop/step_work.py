@@ -1,0 +1,87 @@
+"""One step's means and accounts, and its fit."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+from threadpoolctl import ThreadpoolController
+
+from jaxtt.learning import Terms
+
+from ..discrete import DiscreteProblem
+from ..results import Step
+from ..sampling import Sampler, Snapshots
+from ..surrogates import Estimate, Surrogate
+from .limits import Limits, seconds_per_solve
+
+_PHASES = ("sample", "solve", "fit", "estimate", "certify", "refine")
+
+
+@dataclass(eq=False)
+class StepWork:
+    discrete: DiscreteProblem
+    history: tuple[Step, ...]
+    rng: np.random.Generator
+    sampler: Sampler
+    limits: Limits
+    threads: ThreadpoolController
+    solves: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_PHASES, 0.0))
+
+    def __post_init__(self) -> None:
+        self._cores = min((pool["num_threads"] for pool in self.threads.info()), default=1)
+
+    @contextmanager
+    def phase(self, name: str, *, threaded: bool = False) -> Iterator[None]:
+        """Count the time that no inner phase counts.
+
+        XLA brings its own threads, and idle BLAS threads would spin against them. So only large
+        factorisations and users' solvers are ``threaded``.
+        """
+        start = time.perf_counter() - sum(self.seconds.values())
+        with self.threads.limit(limits=self._cores if threaded else 1):
+            yield
+        self.seconds[name] += time.perf_counter() - sum(self.seconds.values()) - start
+
+    def solve(self, y: Float[np.ndarray, "n count"], first: int) -> Float[np.ndarray, "n size"]:
+        with self.phase("solve", threaded=True):
+            solutions = self.sampler(self.discrete, y, first)
+        self.solves += len(y)
+        return solutions
+
+    def seconds_per_solve(self) -> float:
+        if self.solves:
+            return self.seconds["solve"] / self.solves
+        return seconds_per_solve(self.history, self.discrete.elements.size)
+
+    def record(self, fit: "StepFit", surrogate: Surrogate, estimate: Estimate) -> Step:
+        return Step(
+            number=len(self.history),
+            triangles=len(self.discrete.elements.mesh.triangles),
+            nodes=self.discrete.elements.size,
+            degrees=surrogate.degrees,
+            ranks=surrogate.ranks,
+            dofs=surrogate.dofs,
+            samples=fit.num_samples,
+            solves=self.solves,
+            total=float(estimate.total),
+            det=float(estimate.det),
+            sto=float(estimate.sto),
+            alg=float(estimate.alg),
+            decision=(),
+            seconds=self.seconds,
+            estimator=surrogate.space.estimator,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepFit:
+    """A surrogate, and what it was made of."""
+
+    surrogate: Surrogate
+    terms: Terms
+    num_samples: int
+    snapshots: Snapshots

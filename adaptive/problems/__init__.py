@@ -1,0 +1,14 @@
+"""What the user states: the modes, the random field and the equation."""
+
+from .affine_field import AffineField
+from .covariance import matern, squared_exponential
+from .field import FieldTrain, Table, tabulate
+from .lognormal_field import LognormalField
+from .modes import Modes, fourier_modes
+from .problem import Problem
+from .sampled_field import SampledField
+
+__all__ = [
+    "AffineField", "FieldTrain", "LognormalField", "Modes", "Problem", "SampledField", "Table",
+    "fourier_modes", "matern", "squared_exponential", "tabulate",
+]  # fmt: skip

@@ -1,0 +1,215 @@
+"""What the solver, the loop and the estimator ask of a field."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+import fem
+from fem.meshes import Data, Piecewise, on_mesh
+from fem.solving import Coefficient, ParametricCoefficient
+from jaxtt.backend import Array, as_floats, unwrap, wrap
+from jaxtt.polynomials import Basis, Hermite
+from jaxtt.trains import contract_rows
+
+from .modes import Modes
+
+MAX_CONTRAST = 2.0
+
+SpatialCore = Callable[[Any, Any], Float[Array, "points s"]]
+"""From the mean and the amplitudes to the functions a_j at fixed points. Differentiable in both."""
+Realiser = Callable[[Any, Any, Float[Array, "n count"]], Float[Array, "m q n"]]
+"""From the mean, the amplitudes and n parameter vectors to the coefficient at fixed points."""
+
+
+@dataclass(frozen=True, eq=False)
+class FieldTrain:
+    """The functions A_j. They serve every mesh."""
+
+    bases: tuple[Basis, ...]
+    cores: tuple[Float[np.ndarray, "_ _ _"], ...]
+    tol: float
+    """The relative error that they were built for."""
+
+    @classmethod
+    def of(cls, bases: tuple[Basis, ...], cores: Sequence[np.ndarray], tol: float) -> "FieldTrain":
+        """In the layout of a loaded file, so that a resumed run rounds as an unbroken one."""
+        return cls(bases, tuple(map(np.ascontiguousarray, cores)), tol)
+
+    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n s"]:
+        columns = zip(self.bases, y.T, self.cores, strict=True)
+        rows = [basis.values(column, core.shape[1]) for basis, column, core in columns]
+        return contract_rows(self.cores, rows) if rows else np.ones((len(y), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Fixed points, with the mean and the modes' shapes there if the field has any."""
+
+    x: Float[np.ndarray, "2 m q"]
+    mean: Any = None
+    shapes: Any = None
+
+    def picked(self, numbers: Int[np.ndarray, " k"]) -> "Table":
+        """The table of shape (k, 1) at some of the points, which are numbered row by row."""
+        at = np.divmod(numbers[:, None], self.x.shape[2])
+        mean = self.mean[at] if np.ndim(self.mean) else self.mean
+        return Table(self.x[:, *at], mean, None if self.shapes is None else self.shapes[at])
+
+
+def as_data(data: Any, name: str) -> Any:
+    """A function as it is, and a number as an array, so that it can be differentiated."""
+    if callable(data):
+        return data
+    if isinstance(data, Mapping):
+        return Piecewise(dict(data))
+    (number,) = as_floats([data], name)
+    if number.shape:
+        raise ValueError(
+            f"{name} must be a number, a function of x, or a dict of those by subdomain, got shape "
+            f"{number.shape}."
+        )
+    return wrap(number.astype(float))
+
+
+def tabulate(data: Any, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"], name: str) -> Array:
+    """The values of a function at ``x``. A number stays one, so it may be traced."""
+    return data if isinstance(data, jax.Array) else on_mesh(data, mesh, x, name)
+
+
+class Field(eqx.Module):
+    """A coefficient a(x, y). A ``cloud`` is its table at points all over the domain."""
+
+    laws: tuple[Basis, ...] = eqx.field(static=True)
+
+    @property
+    def centre(self) -> Float[np.ndarray, "1 count"]:
+        return np.array([[law.centre for law in self.laws]])
+
+    @property
+    def amplitudes(self) -> Float[jax.Array, " count"] | None:
+        return None
+
+    @abstractmethod
+    def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table: ...
+
+    @abstractmethod
+    def coefficient(self, table: Table) -> Coefficient: ...
+
+    @abstractmethod
+    def realiser(self, table: Table) -> Realiser:
+        """The result outlives a trace, so it must hold on to nothing that may be traced."""
+
+    def linear_parts(self, table: Table) -> Float[np.ndarray, "m q parts"] | None:
+        """The factors of 1 and of each parameter, if the coefficient is their sum."""
+        return None
+
+    def is_idle(self, table: Table) -> Bool[np.ndarray, " count"]:
+        """Which parameters are known to have no effect at these points."""
+        return np.zeros(len(self.laws), dtype=bool)
+
+    @abstractmethod
+    def check(self, cloud: Table) -> None:
+        """Raise ValueError if the problem is not well posed."""
+
+    def contrast(self, cloud: Table) -> float:
+        """How much a residual's error grows where a is small, unless the ζ weight covers that."""
+        return 1.0
+
+    def strengths(self, cloud: Table) -> Float[np.ndarray, " count"]:
+        """The largest change of log a for one standard deviation of each normal parameter."""
+        return np.zeros(len(self.laws))
+
+    def widened(self, cloud: Table, power: float) -> tuple[Basis, ...]:
+        """The bases of the paper's measure π_ρ with ρ = ``power``."""
+        return tuple(
+            Hermite(law.mean, law.scale * np.exp(min(power * strength, 100)))
+            if isinstance(law, Hermite)
+            else law
+            for law, strength in zip(self.laws, self.strengths(cloud), strict=True)
+        )
+
+    @abstractmethod
+    def stochastic_cores(
+        self, cloud: Table, bases: Sequence[Basis], tol: float
+    ) -> list[np.ndarray]:
+        """The cores of the functions A_j in ``bases``."""
+
+    def papers_cores(self, cloud: Table, bases: Sequence[Basis], tol: float) -> list[np.ndarray]:
+        """The same, in the paper's way."""
+        return self.stochastic_cores(cloud, bases, tol)
+
+    @abstractmethod
+    def spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
+        """The result outlives a trace, so it must hold on to nothing that may be traced."""
+
+
+class ModalField(Field):
+    """A coefficient that depends on the parameters through mean(x) + Σ_ℓ γ_ℓ(x) y_ℓ."""
+
+    modes: Modes
+    mean: Float[jax.Array, ""] | Data | Piecewise
+    _exponential: ClassVar[bool]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.modes, Modes):
+            raise TypeError(
+                f"modes must be adaptive.Modes, got {type(self.modes).__name__}. "
+                "Use fourier_modes or Modes.from_functions."
+            )
+
+    @property
+    def amplitudes(self) -> Float[jax.Array, " count"]:
+        return self.modes.amplitudes
+
+    def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table:
+        return Table(x, tabulate(self.mean, mesh, x, "The mean"), self.modes.shapes(mesh, x))
+
+    def coefficient(self, table: Table) -> ParametricCoefficient:
+        mean = np.broadcast_to(table.mean, table.x.shape[1:])
+        modes = table.shapes * np.asarray(self.modes.amplitudes)
+        return ParametricCoefficient(mean, modes, self._exponential)
+
+    def realiser(self, table: Table) -> Realiser:
+        shapes, exponential = table.shapes, self._exponential
+        m, q, count = shapes.shape
+
+        def realise(mean: Any, amplitudes: Any, y: Array) -> Array:
+            xp, (mean, amplitudes, y) = unwrap((mean, amplitudes, y))
+            values = xp.matmul(shapes.reshape(m * q, count), (amplitudes * y).T).reshape(m, q, -1)
+            values += mean[..., None]
+            return xp.exp(values) if exponential else values
+
+        return realise
+
+    def is_idle(self, table: Table) -> Bool[np.ndarray, " count"]:
+        return ~table.shapes.any(axis=(0, 1)) | (np.asarray(self.modes.amplitudes) == 0)
+
+    def spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
+        shapes, project = table.shapes, type(self).projection
+        m, q, count = shapes.shape
+
+        def spatial_core(mean: Any, amplitudes: Any) -> Array:
+            xp, (mean, amplitudes) = unwrap((mean, amplitudes))
+            flat = xp.broadcast_to(mean, (m, q)).ravel()
+            return project(train, flat, shapes.reshape(m * q, count), amplitudes)
+
+        return spatial_core
+
+    @staticmethod
+    @abstractmethod
+    def projection(
+        train: FieldTrain,
+        mean: Float[Array, " points"],
+        shapes: Float[np.ndarray, "points count"],
+        amplitudes: Float[Array, " count"],
+    ) -> Float[Array, "points s"]:
+        """The functions a_j at some points."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.modes)} modes)"

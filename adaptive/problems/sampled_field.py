@@ -1,0 +1,154 @@
+"""Fields that are known by their values only."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+import fem
+from fem.solving import CalledCoefficient, Coefficient, positive_values
+from jaxtt.backend import Array, is_traced
+from jaxtt.learning import (
+    Design,
+    Growth,
+    constant_term,
+    fit_terms,
+    more_terms,
+    principal_outputs,
+    to_cores,
+)
+from jaxtt.polynomials import Basis, Hermite, draw, per_variable
+from jaxtt.trains import orthogonalise_cores, round_cores
+
+from .field import MAX_CONTRAST, Field, FieldTrain, Realiser, SpatialCore, Table
+
+_POINTS = 600  # of the cloud, at which the field is fitted
+_MAX_DEGREE, _MAX_TERMS = 31, 2000  # of that fit
+_ANCHORS = 4  # for each function A_j
+
+
+class SampledField(Field):
+    """Any positive coefficient that is smooth in its parameters, given by its values.
+
+    For the exact estimator, ``solve`` fits a train to it, and warns if that fit is a limit.
+
+    Args:
+        function: ``function(x, y)`` returns an array shaped like ``x[0]``, for coordinates ``x[0]``
+            and ``x[1]`` and one parameter vector ``y``.
+        laws: a ``jaxtt.Legendre`` for each uniform parameter, and a ``jaxtt.Hermite`` for each
+            normal one. They are independent.
+    """
+
+    function: Callable[[np.ndarray, np.ndarray], ArrayLike] = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[[np.ndarray, np.ndarray], ArrayLike], laws: Sequence[Basis]
+    ) -> None:
+        if not callable(function) or not isinstance(laws, Sequence):
+            raise TypeError(
+                "SampledField takes a function(x, y) and a list of laws, such as "
+                "[jaxtt.Legendre()] * 5."
+            )
+        self.function, self.laws = function, per_variable(laws, len(laws))
+
+    def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table:
+        return Table(x)
+
+    def coefficient(self, table: Table) -> Coefficient:
+        return CalledCoefficient(self.function, table.x)
+
+    def realiser(self, table: Table) -> Realiser:
+        coefficient = self.coefficient(table)
+
+        def realise(mean: None, amplitudes: None, y: Array) -> Array:
+            if not is_traced(y):
+                return positive_values(coefficient, np.asarray(y))
+            like = jax.ShapeDtypeStruct((*table.x.shape[1:], len(y)), y.dtype)
+            return jax.pure_callback(lambda y: coefficient(np.asarray(y)), like, y)
+
+        return realise
+
+    def _values(self, cloud: Table, y: np.ndarray) -> Float[np.ndarray, "points n"]:
+        return positive_values(self.coefficient(cloud), y).reshape(-1, len(y))
+
+    def check(self, cloud: Table) -> None:
+        signs = np.random.default_rng(0).choice([-1, 1], (32, len(self.laws)))
+        self._values(cloud, self.centre + signs * [law.width for law in self.laws])
+
+    def contrast(self, cloud: Table) -> float:
+        y = draw(self.laws, 64, np.random.default_rng(0))
+        y = np.where([isinstance(law, Hermite) for law in self.laws], self.centre, y)
+        values = self._values(cloud, y)
+        squares = ((values.mean(axis=1, keepdims=True) / values) ** 2).mean(axis=1)
+        return float(min(np.sqrt(squares.max()), MAX_CONTRAST))
+
+    def strengths(self, cloud: Table) -> Float[np.ndarray, " count"]:
+        strengths = []
+        for step in np.diag([law.width for law in self.laws]):
+            logs = np.log(self._values(cloud, self.centre + np.outer([-1, 0, 1], step)))
+            strengths.append(np.abs(np.diff(logs)).max())
+        return np.array(strengths)
+
+    def stochastic_cores(
+        self, cloud: Table, bases: Sequence[Basis], tol: float
+    ) -> list[np.ndarray]:
+        if not bases:
+            return []
+        rng = np.random.default_rng(0)
+        few = Table(cloud.x.reshape(2, -1, 1)[:, rng.permutation(cloud.x[0].size)[:_POINTS]])
+        typical = self._values(few, self.centre)
+
+        # Each step of growth calls the field at the new points only.
+        known = np.zeros((0, typical.size))
+
+        def model(y: np.ndarray) -> Float[np.ndarray, "n points"]:
+            nonlocal known
+            if len(fresh := y[len(known) :]):
+                known = np.vstack([known, (self._values(few, fresh) / typical).T])
+            return known / np.sqrt(typical.size)
+
+        growth = Growth(max_degrees=np.full(len(bases), _MAX_DEGREE), least_samples=100)
+        terms, design = constant_term(len(bases)), Design.empty(bases)
+        while True:
+            design, expansion = fit_terms(model, terms, design, growth, rng)
+            norm = float(np.linalg.norm(expansion.coefficients))
+            error = expansion.error / norm
+            new = more_terms(expansion, tol * norm, growth) if error > tol else terms[:0]
+            if not len(new) or len(terms) + len(new) > _MAX_TERMS:
+                break
+            terms = np.vstack([terms, new])
+        if error > 10 * tol:
+            warnings.warn(
+                f"The field could be fitted to {error:.1e} only, not {tol:.1e}, which limits the "
+                "estimator. Is it smooth in the parameters?",
+                stacklevel=2,
+            )
+        coefficients = principal_outputs(expansion.coefficients, tol / 4)[0]
+        used = (expansion.terms.max(axis=0) + 1).tolist()
+        cores = to_cores(expansion.terms, coefficients, used, tol / 2)
+        whole = round_cores([np.eye(len(cores[0]))[None], *cores], tol / 2, None)
+        return orthogonalise_cores(whole, 0)[1:]
+
+    def spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
+        # Least squares at a few parameters that tell the A_j apart. They follow from the train.
+        rank = len(train.cores[0]) if train.cores else 1
+        y = draw(train.bases, 50 * _ANCHORS * rank, np.random.default_rng(0))
+        functions = train(y)
+        squares = (functions**2).sum(axis=1)
+        pivots = scipy.linalg.qr(functions.T / np.sqrt(squares), mode="r", pivoting=True)[1][:rank]
+        steps = (np.arange(_ANCHORS * rank) + 0.5) / (_ANCHORS * rank) * squares.sum()
+        chosen = np.union1d(pivots, np.searchsorted(np.cumsum(squares), steps))
+        roots = 1 / np.sqrt(squares[chosen])
+        inverse = np.linalg.pinv(functions[chosen] * roots[:, None]) * roots
+        values = np.zeros((table.x[0].size, rank))
+        for part in np.array_split(np.arange(len(chosen)), 1 + len(chosen) // 16):
+            values += self._values(table, y[chosen[part]]) @ inverse.T[part]
+        return lambda mean, amplitudes: values
+
+    def __repr__(self) -> str:
+        return f"SampledField({len(self.laws)} parameters)"

@@ -1,0 +1,37 @@
+"""The record of a run."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """The record of one step of the loop.
+
+    Attributes:
+        number: counts from 0.
+        triangles, nodes: the size of the mesh and of the finite element space.
+        degrees, ranks, dofs: those of the surrogate.
+        samples: how many the fit used.
+        solves: the new calls to the solver. Projected samples need none.
+        total, det, sto, alg: η and its parts, as in ``Estimate``.
+        decision: what was refined next: any of "mesh", "degrees", "modes" and "samples".
+        seconds: the time of the phases "sample", "solve", "fit", "estimate", "certify" and
+            "refine". Projecting counts as "sample".
+        estimator: "exact" or "sampled".
+    """
+
+    number: int
+    triangles: int
+    nodes: int
+    degrees: tuple[int, ...]
+    ranks: tuple[int, ...]
+    dofs: int
+    samples: int
+    solves: int
+    total: float
+    det: float
+    sto: float
+    alg: float
+    decision: tuple[str, ...]
+    seconds: dict[str, float]
+    estimator: str = "exact"

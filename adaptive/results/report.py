@@ -1,0 +1,93 @@
+"""A result for people and other programs: a table, a VTU file and a figure."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import meshio
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+import fem
+from jaxtt.backend import PathLike, replacing
+
+from ..surrogates import Surrogate
+from .history import Step
+
+Maps = dict[str, Float[np.ndarray, " nodes"]]
+
+
+def write_report(u: Surrogate, history: Sequence[Step], converged: bool, folder: PathLike) -> None:
+    target = Path(folder)
+    target.mkdir(parents=True, exist_ok=True)
+    maps = {"mean": np.asarray(u.mean()), "std": np.sqrt(np.asarray(u.variance()))}
+    with replacing(target / "history.csv") as scratch:
+        _write_history(history, scratch)
+    with replacing(target / "solution.vtu") as scratch:
+        _write_maps(u.space.elements, maps, scratch)
+    with replacing(target / "summary.png") as scratch:
+        _figure(u, history, converged, maps).savefig(scratch, dpi=130, bbox_inches="tight")
+
+
+def _write_history(history: Sequence[Step], path: Path) -> None:
+    rows = []
+    for step in history:
+        row = asdict(step)
+        row |= {f"seconds_{phase}": round(time, 4) for phase, time in row.pop("seconds").items()}
+        rows.append(
+            {k: " ".join(map(str, v)) if isinstance(v, tuple) else v for k, v in row.items()}
+        )
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def _write_maps(elements: fem.Space, maps: Maps, path: Path) -> None:
+    points = np.column_stack([elements.nodes, np.zeros(elements.size)])
+    cells = [("triangle", elements.linear_triangles())]
+    meshio.write(path, meshio.Mesh(points, cells, point_data=maps), file_format="vtu")
+
+
+def _figure(u: Surrogate, history: Sequence[Step], converged: bool, maps: Maps) -> Figure:
+    figure = Figure(figsize=(10, 8.4), layout="constrained")
+    (grid, mean), (deviation, convergence) = figure.subplots(2, 2)
+    elements = u.space.elements
+    mesh = elements.mesh
+    grid.triplot(*mesh.points.T, mesh.triangles, color="0.2", linewidth=0.4)
+    grid.set_title(f"Mesh: {len(mesh.triangles):,} triangles of degree {elements.degree}")
+    fine = Triangulation(elements.nodes[:, 0], elements.nodes[:, 1], elements.linear_triangles())
+    for axes, name, title, colours in (
+        (mean, "mean", "Mean", "viridis"),
+        (deviation, "std", "Standard deviation", "magma"),
+    ):
+        figure.colorbar(axes.tricontourf(fine, maps[name], levels=24, cmap=colours), shrink=0.85)
+        axes.set_title(title)
+    for axes in (grid, mean, deviation):
+        axes.set_aspect("equal")
+        axes.margins(0.01)
+    _draw_convergence(convergence, history, u.space.mesh_weight, converged)
+    return figure
+
+
+def _draw_convergence(axes: Axes, history: Sequence[Step], weight: float, converged: bool) -> None:
+    curves = {
+        "η": ([step.total for step in history], "k-o"),
+        f"mesh: {weight:.2g} η_det": ([weight * step.det for step in history], "C0--s"),
+        "degrees: η_sto": ([step.sto for step in history], "C1--^"),
+        "fit: η_alg": ([step.alg for step in history], "C2--v"),
+    }
+    largest = max(step.total for step in history)
+    for label, (values, style) in curves.items():
+        # A part that is zero up to rounding would squeeze the others into a corner.
+        axes.plot(np.ma.masked_less_equal(values, 1e-5 * largest), style, markersize=4, label=label)
+    axes.set_yscale("log" if largest else "linear")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="step", title="Error estimate" + ("" if converged else ": tolerance missed"))
+    axes.grid(alpha=0.3)
+    axes.legend()

@@ -1,0 +1,67 @@
+"""What a run returns."""
+
+from dataclasses import dataclass
+
+from jaxtt.backend import MAX_BYTES, PathLike, read_archive, write_archive
+
+from ..estimators import RmsCertificate
+from ..surrogates import Estimate, Surrogate
+from .history import Step
+from .storage import pack_result, unpack_result
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """The outcome of ``solve``.
+
+    Attributes:
+        converged: whether the tolerance holds.
+        reason: why the run stopped, and what to try next.
+        surrogate: the one with the smallest η.
+        estimate: its estimate.
+        num_samples: the size of its fit.
+        history: a ``Step`` for each step.
+        certificate: with ``certify=True``, the surrogate's ``RmsCertificate``. Else None.
+    """
+
+    converged: bool
+    reason: str
+    surrogate: Surrogate
+    estimate: Estimate
+    num_samples: int
+    history: tuple[Step, ...]
+    certificate: RmsCertificate | None = None
+
+    @property
+    def num_solves(self) -> int:
+        """How many exact solves the whole run took."""
+        return sum(step.solves for step in self.history)
+
+    def save(self, path: PathLike) -> None:
+        """Write the result to ``path``, atomically and without pickle.
+
+        ``adaptive.load`` reads it.
+        """
+        write_archive(path, "result", *pack_result(vars(self)))
+
+    def report(self, folder: PathLike) -> None:
+        """Write history.csv, solution.vtu (mean and standard deviation) and summary.png."""
+        from .report import write_report  # Matplotlib is slow to import.
+
+        write_report(self.surrogate, self.history, self.converged, folder)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        total = float(self.estimate.total)
+        return f"Result({state} after {len(self.history)} steps, η={total:.3e}, {self.surrogate})"
+
+
+def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Result:
+    """Open a saved result or a checkpoint. That needs no function of the problem, and runs no code.
+
+    Raises:
+        ValueError: if the file is damaged, is from a newer jaxtt, or unpacks to more than
+            ``max_bytes``.
+    """
+    with read_archive(path, ["result", "checkpoint"], max_bytes) as (header, arrays):
+        return Result(**unpack_result(header, arrays))

@@ -1,0 +1,123 @@
+"""Results in files. docs/format.md describes the layout."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+import fem
+from jaxtt.backend import Arrays, numbered, prefixed, require_finite, sequence, under, wrap
+from jaxtt.learning import ValidationPoints
+from jaxtt.polynomials import Basis, describe_bases, restore_bases
+
+from ..estimators import RmsCertificate
+from ..problems import FieldTrain
+from ..surrogates import Discretisation, Draws, Estimate, Pairs, Surrogate
+from .history import Step
+
+_PLAIN = ("converged", "reason", "num_samples")
+_BASES = ("laws", "bases", "test_bases")
+_NUMBERS = ("mesh_weight", "lookahead")
+
+
+def pack_result(parts: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays for the attributes of a ``Result``."""
+    space, space_arrays = pack_space(parts["surrogate"].space)
+    header = {name: parts[name] for name in _PLAIN} | {
+        "history": [asdict(step) for step in parts["history"]],
+        "space": space,
+        "certificate": parts["certificate"] and asdict(parts["certificate"]),
+    }
+    estimate = {part.name: getattr(parts["estimate"], part.name) for part in fields(Estimate)}
+    cores = numbered("cores", parts["surrogate"].cores)
+    return header, cores | prefixed("estimate", estimate) | prefixed("space", space_arrays)
+
+
+def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """The inverse of ``pack_result``."""
+    require_finite(list(arrays.values()), "the arrays")
+    space = unpack_space(header["space"], under("space", arrays))
+    if space.field is None and space.draws is None:
+        raise ValueError("it has neither a field's train nor draws")
+    lists = ("degrees", "ranks", "decision")
+    steps = (Step(**step | {key: tuple(step[key]) for key in lists}) for step in header["history"])
+    return {name: header[name] for name in _PLAIN} | {
+        "surrogate": Surrogate(sequence("cores", arrays), space),
+        "estimate": Estimate(**wrap(under("estimate", arrays))),
+        "history": tuple(steps),
+        "certificate": header["certificate"] and RmsCertificate(**header["certificate"]),
+    }
+
+
+def pack_space(space: Discretisation) -> tuple[dict[str, Any], Arrays]:
+    mesh = space.elements.mesh
+    header = {
+        "degree": space.elements.degree,
+        "boundaries": list(mesh.boundaries),
+        "subdomains": list(mesh.subdomains),
+        "pair_ranks": space.pairs and space.pairs.ranks,
+        "field_bases": space.field and describe_bases(space.field.bases),
+        "field_tol": space.field and space.field.tol,
+        **{name: describe_bases(getattr(space, name)) for name in _BASES},
+        **{name: getattr(space, name) for name in _NUMBERS},
+    }
+    arrays = {
+        "points": mesh.points,
+        "triangles": mesh.triangles,
+        "newest": mesh.newest,
+        "nodes": space.elements.nodes,
+        "free": space.free,
+        **({} if space.lift is None else {"lift": space.lift}),
+        **numbered("boundaries", list(mesh.boundaries.values())),
+        **numbered("subdomains", list(mesh.subdomains.values())),
+        **numbered("field_cores", space.field.cores if space.field else ()),
+        **numbered("pairs", space.pairs.kept if space.pairs else ()),
+    }
+    if space.draws:
+        arrays |= prefixed("draws", vars(space.draws.points) | {"typical": space.draws.typical})
+    return header, arrays
+
+
+def unpack_space(header: Mapping[str, Any], arrays: Arrays) -> Discretisation:
+    named = {
+        kind: dict(zip(header[kind], sequence(kind, arrays), strict=True))
+        for kind in ("boundaries", "subdomains")
+    }
+    mesh = fem.Mesh.restored(arrays["points"], arrays["triangles"], arrays["newest"], **named)
+    elements = fem.Space(mesh, header["degree"])
+    misplaced = np.abs(elements.nodes - arrays["nodes"]).max() > 1e-12 * np.abs(mesh.points).max()
+    shapes = {arrays[name].shape for name in ("free", "lift") if name in arrays}
+    if misplaced or shapes != {(elements.size,)}:
+        raise ValueError("its nodes do not belong to its mesh")
+    bases: dict[str, Any] = {name: restore_bases(header[name]) for name in _BASES}
+    ranks, kept = header["pair_ranks"], tuple(sequence("pairs", arrays))
+    return Discretisation(
+        elements=elements,
+        free=arrays["free"],
+        lift=arrays.get("lift"),
+        field=_unpack_field(header, arrays),
+        draws=_unpack_draws(under("draws", arrays), bases["laws"], elements),
+        pairs=ranks and Pairs(tuple(map(tuple, ranks)), kept),
+        **bases,
+        **{name: header[name] for name in _NUMBERS},
+    )
+
+
+def _unpack_field(header: Mapping[str, Any], arrays: Arrays) -> FieldTrain | None:
+    if header["field_bases"] is None:
+        return None
+    bases = restore_bases(header["field_bases"])
+    return FieldTrain(bases, tuple(sequence("field_cores", arrays)), header["field_tol"])
+
+
+def _unpack_draws(arrays: Arrays, laws: Sequence[Basis], elements: fem.Space) -> Draws | None:
+    if not arrays:
+        return None
+    typical = arrays["typical"]
+    if typical.shape != elements.weights.shape or typical.min() <= 0:
+        raise ValueError("its typical coefficient does not belong to its mesh")
+    points = ValidationPoints(arrays["y"], arrays["weights"], arrays["terms"])
+    if points.y.shape != (len(points.weights), len(laws)):
+        raise ValueError("its draws do not belong to its parameters")
+    return Draws(points, typical)

@@ -1,0 +1,57 @@
+"""Coefficients at fixed points, as functions of the parameters. Workers can unpickle them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ..meshes import evaluate
+
+Coefficient = Callable[[Float[np.ndarray, "n count"]], Float[np.ndarray, "m q n"]]
+"""From n parameter vectors to the coefficient's values at q points in each triangle."""
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricCoefficient:
+    """The ``Coefficient`` offset + modes @ y, or its exponential."""
+
+    offset: Float[np.ndarray, "m q"]
+    modes: Float[np.ndarray, "m q count"]
+    exponential: bool
+
+    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "m q n"]:
+        flat = self.modes.reshape(self.offset.size, y.shape[1]) @ y.T
+        values = flat.reshape(*self.offset.shape, len(y))
+        values += self.offset[:, :, None]
+        with np.errstate(over="ignore"):  # positive_values reports infinite ones.
+            return np.exp(values, out=values) if self.exponential else values
+
+
+@dataclass(frozen=True, eq=False)
+class CalledCoefficient:
+    """The ``Coefficient`` function(x, y), called for one y at a time."""
+
+    function: Callable[[np.ndarray, np.ndarray], ArrayLike]
+    x: Float[np.ndarray, "2 m q"]
+
+    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "m q n"]:
+        return np.stack([self._at(row) for row in y], axis=-1)
+
+    def _at(self, y: Float[np.ndarray, " count"]) -> Float[np.ndarray, "m q"]:
+        return evaluate(lambda x: self.function(x, y.copy()), self.x, "The field")
+
+
+def positive_values(
+    coefficient: Coefficient, y: Float[np.ndarray, "n count"]
+) -> Float[np.ndarray, "m q n"]:
+    """The coefficient's values. Raises ValueError if one is not positive and finite."""
+    values = coefficient(y)
+    if not 0 < values.min() <= values.max() < np.inf:
+        valid = ((values > 0) & (values < np.inf)).all(axis=(0, 1))
+        raise ValueError(
+            f"The coefficient is not positive and finite at y = {y[valid.argmin()]}. It must not "
+            "reach zero: lower the amplitudes of the modes or raise the mean."
+        )
+    return values

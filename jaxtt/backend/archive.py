@@ -1,0 +1,159 @@
+"""The file format: a zip archive of NumPy arrays and one JSON header. See docs/format.md."""
+
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from .checks import require_finite
+
+PathLike = str | os.PathLike[str]
+Arrays = Mapping[str, Any]
+
+VERSION = 2
+MAX_BYTES = 2**32
+_HEADER = "header.json"
+_MAX_HEADER_BYTES = 2**26
+
+
+class FormatError(ValueError):
+    """A file cannot be read, and the message says why."""
+
+
+def require_writable(path: PathLike) -> Path:
+    """The file that ``path`` leads to. Raises OSError if it cannot be written."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
+    if target.is_dir() or not os.access(target.parent, os.W_OK):
+        raise PermissionError(
+            f"Cannot write {path}. Name a file in a folder that you may write to."
+        )
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch file that takes the place of ``path`` once it is complete and on the disk."""
+    target = require_writable(path)
+    scratch = target.with_name(f".{uuid4().hex[:12]}.{target.name}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_archive(
+    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Write atomically: ``path`` holds its old content or the whole new one."""
+    text = json.dumps(
+        {"format": "jaxtt", "version": VERSION, "kind": kind, **header}, default=_plain
+    )
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist()
+
+
+@contextmanager
+def read_archive(
+    path: PathLike, kinds: Sequence[str], max_bytes: int
+) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """The header and arrays of a file. Any flaw, also one found in the body, is a FormatError."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = _read_header(archive, path, kinds)
+                members = [member for member in archive.infolist() if member.filename != _HEADER]
+                size = sum(member.file_size for member in members)
+                if size > max_bytes:
+                    raise FormatError(
+                        f"{path} holds {size} bytes, above the limit of {max_bytes}. "
+                        "Raise max_bytes if you trust the file."
+                    )
+                arrays = {m.filename.removesuffix(".npy"): _read_array(archive, m) for m in members}
+            yield header, arrays
+        except FormatError:
+            raise
+        except (
+            zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
+            AttributeError, RuntimeError,
+        ) as error:  # fmt: skip
+            raise FormatError(
+                f"{path} is truncated, damaged or not a jaxtt file ({error}). Copy or save it "
+                "again."
+            ) from error
+
+
+def _read_header(archive: zipfile.ZipFile, path: PathLike, kinds: Sequence[str]) -> dict[str, Any]:
+    with archive.open(_HEADER) as member:
+        header = json.loads(member.read(_MAX_HEADER_BYTES))
+    if header["format"] != "jaxtt":
+        raise ValueError("its header names another format")
+    if header["version"] > VERSION:
+        raise FormatError(
+            f"{path} has format version {header['version']}, which is newer than this jaxtt can "
+            f"read (version {VERSION}). Upgrade jaxtt."
+        )
+    if header["kind"] not in kinds:
+        raise FormatError(
+            f"{path} holds a {header['kind']}, not a {' or '.join(kinds)}. Trains, operators and "
+            "functions open with jaxtt.load, and results and checkpoints with adaptive.load."
+        )
+    return header
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    with archive.open(member) as file:
+        # The shape is checked first, since NumPy allocates what a header asks for.
+        np.lib.format.read_magic(file)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        if (
+            dtype.kind not in "biuf"
+            or math.prod(shape) * dtype.itemsize != member.file_size - file.tell()
+        ):
+            raise ValueError(f"{member.filename} is no array of numbers of the size that it states")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def write_train(path: PathLike, kind: str, cores: Sequence[Any], **header: Any) -> None:
+    require_finite(cores, "the cores")
+    write_archive(path, kind, header, numbered("cores", cores))
+
+
+def numbered(prefix: str, arrays: Sequence[Any]) -> dict[str, Any]:
+    return {f"{prefix}/{k}": array for k, array in enumerate(arrays)}
+
+
+def sequence(prefix: str, arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """The inverse of ``numbered``."""
+    count = sum(name.startswith(f"{prefix}/") for name in arrays)
+    return [arrays[f"{prefix}/{k}"] for k in range(count)]
+
+
+def prefixed(prefix: str, arrays: Arrays) -> dict[str, Any]:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> dict[str, Any]:
+    """The inverse of ``prefixed``."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}

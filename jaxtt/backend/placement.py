@@ -1,0 +1,80 @@
+"""Where array code runs.
+
+Compiling one operation for a new shape takes a hundred times longer than a typical core takes to
+factorise. So code whose shapes keep changing is written once against ``namespace``: NumPy for
+concrete arrays on the CPU, ``jax.numpy`` under a transformation and on accelerators. Code with much
+work per shape is jitted, and its arguments are padded to a ``bucket``.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+Array = jax.Array | np.ndarray
+ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array, Array)
+"""A result is of its arguments' kind."""
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _on_accelerator(leaf: Any) -> bool:
+    return (
+        _has_accelerator()
+        and isinstance(leaf, jax.Array)
+        and next(iter(leaf.devices())).platform != "cpu"
+    )
+
+
+@cache
+def _has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def namespace(tree: Any) -> Any:
+    """``numpy`` if all leaves are concrete and on the CPU, else ``jax.numpy``."""
+    return _namespace(jax.tree.leaves(tree))
+
+
+def _namespace(leaves: Sequence[Any]) -> Any:
+    return jnp if any(isinstance(a, Tracer) or _on_accelerator(a) for a in leaves) else np
+
+
+def unwrap(tree: Any) -> tuple[Any, Any]:
+    """The namespace of a tree, and the tree as its arrays. Nothing is copied."""
+    leaves, structure = jax.tree.flatten(tree)
+    xp = _namespace(leaves)
+    return xp, jax.tree.unflatten(structure, map(xp.asarray, leaves))
+
+
+def to_host(tree: Tree) -> Tree:
+    """Concrete leaves as NumPy arrays, in one read from an accelerator. Traced leaves stay."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not is_traced(leaves) and any(map(_on_accelerator, leaves)):
+        leaves = jax.device_get(leaves)
+    return jax.tree.unflatten(
+        structure, [a if isinstance(a, Tracer) else np.asarray(a) for a in leaves]
+    )
+
+
+def wrap(tree: Any) -> Any:
+    """The tree as JAX arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    pending = [k for k, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)]
+    for k, array in zip(
+        pending, pending and jax.device_put([leaves[k] for k in pending]), strict=True
+    ):
+        leaves[k] = array
+    return jax.tree.unflatten(structure, leaves)
+
+
+def opaque(tree: Tree) -> Tree:
+    """The same arrays. Under an outer jit, XLA would take seconds to compute with constant ones."""
+    return jax.lax.optimization_barrier(tree)

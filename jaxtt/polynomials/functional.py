@@ -1,0 +1,281 @@
+"""Polynomials of many variables whose coefficients are a train."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.array_utils import normalize_axis_index
+from numpy.typing import ArrayLike
+
+from ..backend import (
+    Array,
+    PathLike,
+    apply_middle,
+    as_floats,
+    matmul,
+    namespace,
+    pad_to,
+    unwrap,
+    wrap,
+    write_train,
+)
+from ..trains import TT, Trusted, VectorSpace, abbreviate, finite
+from . import moments, special_cores
+from .bases import Basis, describe_bases, quasi_random
+from .evaluation import evaluate
+
+
+class Sobol(NamedTuple):
+    """Shares of the variance, of shape (*output_shape, variables). A constant has zeros."""
+
+    first: Float[jax.Array, "*outputs variables"]
+    """Of each variable alone."""
+    total: Float[jax.Array, "*outputs variables"]
+    """Of each variable with all its interactions."""
+
+
+class FunctionalTT(VectorSpace):
+    """f(y) = Σ_μ coefficients[μ] P_μ(y), with independent variables under the bases' own laws.
+
+    It is a pytree whose leaves are the cores. ``+``, ``-`` and ``*`` are exact, with functions of
+    the same bases and with numbers.
+
+    Args:
+        coefficients: one mode per variable. A vector-valued function has one more mode in front,
+            which numbers the outputs.
+        bases: one basis for all variables of a scalar function, or a sequence with one each.
+    """
+
+    coefficients: TT
+    bases: tuple[Basis, ...] = eqx.field(static=True)
+
+    def __init__(self, coefficients: TT, bases: Basis | Sequence[Basis]) -> None:
+        if not isinstance(coefficients, TT):
+            raise TypeError(f"coefficients must be a TT, got {type(coefficients).__name__}.")
+        modes = len(coefficients.cores)
+        one_for_outputs = not isinstance(bases, Basis) and len(bases) == modes - 1
+        self.coefficients = coefficients
+        self.bases = per_variable(bases, modes - one_for_outputs)
+
+    @classmethod
+    def additive(
+        cls,
+        terms: Sequence[ArrayLike],
+        bases: Basis | Sequence[Basis],
+        *,
+        constant: ArrayLike = 0.0,
+    ) -> Self:
+        """The exact train of ``constant + Σ_k Σ_j terms[k][..., j] P_j(y_k)``.
+
+        ``terms[k]`` has shape (size,), or (outputs, size) for a vector-valued function. This is
+        Proposition 3.1 of the paper, corrected. A scalar function has rank 2.
+        """
+        offset, *parts = as_floats([constant, *terms], "the terms")
+        outputs = {part.shape[:-1] for part in parts}
+        if len(outputs) != 1 or any(p.ndim not in (1, 2) or not p.size for p in parts):
+            raise ValueError("terms must all have shape (size,), or all (outputs, size).")
+        if offset.shape not in ((), *outputs):
+            raise ValueError(f"constant must be a number or have shape {outputs.pop()}.")
+        return cls(
+            TT(Trusted(special_cores.additive(offset, parts))), per_variable(bases, len(parts))
+        )
+
+    @property
+    def cores(self) -> tuple[Float[jax.Array, "_ _ _"], ...]:
+        return self.coefficients.cores
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """() for a scalar function, else (number of outputs,)."""
+        return self.coefficients.shape[: len(self.cores) - len(self.bases)]
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        """The highest degree in each variable."""
+        return tuple(size - 1 for size in self.coefficients.shape[len(self.output_shape) :])
+
+    def _split(self) -> tuple[Float[Array, "outputs r"], list[Array]]:
+        """The matrix from the first rank to the outputs, and the variables' cores."""
+        xp, cores = unwrap(list(self.cores))
+        return (
+            (cores[0][0], cores[1:])
+            if self.output_shape
+            else (xp.ones((1, 1), cores[0].dtype), cores)
+        )
+
+    def _shaped(self, values: Float[Array, "*batch outputs"]) -> Any:
+        return finite(values if self.output_shape else values[..., 0])
+
+    def __call__(self, y: ArrayLike) -> Float[jax.Array, "*batch_and_outputs"]:
+        """Values of shape (..., *output_shape) at points ``y`` of shape (..., variables).
+
+        Raises:
+            ValueError: for a wrong shape, NaN or infinity.
+        """
+        (points,) = as_floats([y], "y")
+        count = len(self.bases)
+        if points.shape[-1:] != (count,):
+            raise ValueError(f"y must have shape (n, {count}) or ({count},), got {points.shape}.")
+        xp, (points, (head, cores)) = unwrap((points, self._split()))
+        if not count:
+            return self._shaped(xp.broadcast_to(head[:, 0], (*points.shape[:-1], len(head))))
+        values = matmul(evaluate(cores, self.bases, points.reshape(-1, count)), head.T)
+        return self._shaped(values.reshape(*points.shape[:-1], len(head)))
+
+    def mean(self) -> Float[jax.Array, "*outputs"]:
+        """The expected value, of shape ``output_shape``."""
+        head, cores = self._split()
+        return self._shaped(matmul(head, moments.right_moments(cores, head)[0][0])[:, 0])
+
+    def variance(self) -> Float[jax.Array, "*outputs"]:
+        """The variance of each output. The mean is never subtracted, so nothing cancels."""
+        head, cores = self._split()
+        covariance = moments.right_moments(cores, head)[0][1]
+        return self._shaped((matmul(head, covariance) * head).sum(axis=1).clip(0))
+
+    def covariance(self) -> Float[jax.Array, "*outputs_twice"]:
+        """The covariance of the outputs, of shape (outputs, outputs).
+
+        For a scalar, the variance.
+        """
+        head, cores = self._split()
+        full = matmul(matmul(head, moments.right_moments(cores, head)[0][1]), head.T)
+        return finite(full if self.output_shape else full[0, 0])
+
+    def sobol(self) -> Sobol:
+        """First-order and total Sobol indices, from the cores."""
+        shares = moments.sobol_indices(*self._split())
+        return Sobol(*(finite(share if self.output_shape else share[0]) for share in shares))
+
+    def quantile(
+        self, levels: ArrayLike, *, num_samples: int = 2**16, seed: int = 0
+    ) -> Float[jax.Array, "*levels_and_outputs"]:
+        """Quantiles of shape (*levels.shape, *output_shape), from scrambled Sobol' points."""
+        wanted = np.asarray(levels, dtype=float)
+        if not ((wanted >= 0) & (wanted <= 1)).all():
+            raise ValueError(f"levels must lie between 0 and 1, got {wanted}.")
+        y = quasi_random(self.bases, num_samples, seed).astype(self.coefficients.dtype)
+        xp, values = unwrap(self(y))
+        return wrap(xp.quantile(values, wanted, axis=0).astype(values.dtype))
+
+    def derivative(self, variable: int) -> Self:
+        """The partial derivative in one variable, counted from 0."""
+        variable = normalize_axis_index(variable, len(self.bases))
+        k = variable + len(self.output_shape)
+        _, cores = unwrap(list(self.cores))
+        size = cores[k].shape[1]
+        matrix = self.bases[variable].derivative(size)[: max(size - 1, 1)]
+        cores[k] = apply_middle(matrix.astype(cores[k].dtype), cores[k])
+        return self._with(TT(Trusted(cores)))
+
+    def round(self, *, tol: float | None = None, max_rank: int | None = None) -> Self:
+        """As ``TT.round``. The error is then the relative root mean square one."""
+        return self._with(self.coefficients.round(tol=tol, max_rank=max_rank))
+
+    def _with(self, coefficients: TT) -> Self:
+        return type(self)(coefficients, self.bases)
+
+    def _matched(self, other: Self) -> tuple[list[Array], list[Array]]:
+        """The cores of both. A scalar function is repeated for the outputs of the other."""
+        if self.bases != other.bases:
+            raise ValueError("The functions must have the same bases. Convert one with in_basis.")
+        outputs = self.output_shape or other.output_shape
+        if other.output_shape not in ((), outputs):
+            raise ValueError(f"The outputs {outputs} and {other.output_shape} do not match.")
+        dtype = np.promote_types(self.coefficients.dtype, other.coefficients.dtype)
+        xp = namespace((self, other))
+        first, second = (
+            [np.ones((1, *outputs, 1), dtype)] * (f.output_shape != outputs)
+            + [xp.asarray(core, dtype) for core in f.cores]
+            for f in (self, other)
+        )
+        return first, second
+
+    def _plus(self, other: Self) -> Self:
+        both = self._matched(other)
+        sizes = [max(a.shape[1], b.shape[1]) for a, b in zip(*both, strict=True)]
+        first, second = (
+            TT(
+                Trusted(
+                    [pad_to(core, (len(core), n)) for core, n in zip(cores, sizes, strict=True)]
+                )
+            )
+            for cores in both
+        )
+        return self._with(first + second)
+
+    def _scaled(self, factor: Any) -> Self:
+        return self._with(self.coefficients * factor)
+
+    def _one(self) -> Self:
+        shape = (*self.output_shape, *[1] * len(self.bases))
+        return self._with(TT(Trusted([np.ones((1, n, 1), self.coefficients.dtype) for n in shape])))
+
+    def _times(self, other: Self) -> Self:
+        return self._with(TT(special_cores.product(*self._matched(other), self.bases)))
+
+    def save(self, path: PathLike) -> None:
+        """Write the function atomically and without pickle. ``jaxtt.load`` reads it."""
+        write_train(path, "function", self.cores, bases=describe_bases(self.bases))
+
+    def in_basis(self, bases: Basis | Sequence[Basis]) -> "FunctionalTT":
+        """The same polynomial in other bases, so that its moments refer to their laws."""
+        targets = per_variable(bases, len(self.bases))
+        _, cores = unwrap(list(self.cores))
+        for k, (own, target) in enumerate(
+            zip(self.bases, targets, strict=True), len(self.output_shape)
+        ):
+            if own != target:
+                change = own.change_to(target, cores[k].shape[1]).astype(cores[k].dtype)
+                cores[k] = apply_middle(change, cores[k])
+        return FunctionalTT(TT(Trusted(cores)), targets)
+
+    def __repr__(self) -> str:
+        kinds = "/".join(sorted({type(basis).__name__ for basis in self.bases}))
+        output = f"{self.output_shape[0]} outputs" if self.output_shape else "scalar"
+        return (
+            f"FunctionalTT({len(self.bases)} {kinds} variables, {output}, "
+            f"degrees={abbreviate(self.degrees)}, max rank {max(self.coefficients.ranks)})"
+        )
+
+
+class Constant(FunctionalTT):
+    """A scalar function of no variables. Its one core would else pass for that of the outputs."""
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def degrees(self) -> tuple[int, ...]:
+        return ()
+
+    def _split(self) -> tuple[Float[Array, "1 1"], list[Array]]:
+        return unwrap(self.cores)[1][0][0], []
+
+    def _one(self) -> Self:
+        return self._with(TT([np.ones((1, 1, 1), self.coefficients.dtype)]))
+
+
+def per_variable(bases: Basis | Sequence[Basis], count: int) -> tuple[Basis, ...]:
+    """One basis for each of ``count`` variables."""
+    if isinstance(bases, Basis):
+        return (bases,) * count
+    if not isinstance(bases, Sequence) or not all(isinstance(basis, Basis) for basis in bases):
+        raise TypeError(
+            f"Expected a basis such as jaxtt.Legendre(), or a list of them, got {bases!r}."
+        )
+    if len(bases) != count:
+        raise ValueError(f"There are {count} variables but {len(bases)} bases. Give one for each.")
+    return tuple(bases)
+
+
+def degree_sizes(degree: int | Sequence[int], count: int) -> list[int]:
+    """The number of polynomials in each of ``count`` variables."""
+    degrees = np.asarray(degree)
+    if degrees.shape not in ((), (count,)) or degrees.dtype.kind not in "iu" or (degrees < 0).any():
+        raise ValueError(f"degree must be a whole number from 0, or {count} of them, got {degree}.")
+    return (np.broadcast_to(degrees, count) + 1).tolist()

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from problems import FIELDS, SHAPES, crooked_mesh
+
+import adaptive
+import fem
+import jaxtt
+from adaptive.discrete import DiscreteProblem
+from adaptive.sampling import ProjectedSamples, Snapshots, SpatialBasis
+from jaxtt.learning import ValidationPoints, constant_term
+from jaxtt.polynomials import draw
+
+MODES = adaptive.Modes.from_functions(SHAPES, amplitudes=[0.5, 0.3, 0.1])
+SAMPLED = adaptive.SampledField(
+    lambda x, y: 1 + (y[0] * x[0] + y[1]) ** 2 * np.exp(y[2] * x[1]), [jaxtt.Legendre()] * 3
+)
+CONDITIONS = [
+    {},
+    {"source": 0.0, "dirichlet": {"left": 101.0, "right": 100.0}},
+    {"dirichlet": {"left": lambda x: np.sin(3 * x[1])}, "neumann": {"top": 2.0}},
+]
+
+
+@pytest.mark.parametrize("conditions", CONDITIONS, ids=["zero", "heads", "mixed"])
+@pytest.mark.parametrize("field", [*(kind(MODES) for kind in FIELDS.values()), SAMPLED], ids=repr)
+def test_projected_samples_are_as_near_the_solves_as_they_say(field, conditions):
+    problem = adaptive.Problem(crooked_mesh().refined(), field, **conditions)
+    discrete, rng, laws = (
+        DiscreteProblem(problem, fem.Space(problem.mesh, 2)),
+        np.random.default_rng(0),
+        field.laws,
+    )
+    residuals = discrete.residuals
+    basis, first = (
+        SpatialBasis(discrete, 1e-5),
+        Snapshots.unsolved(np.zeros((1, 3)), discrete.elements.size),
+    )
+    model = ProjectedSamples(discrete, basis, first, lambda y, _: discrete.solve(y))
+    model.enrich(
+        2e-3, lambda n: ValidationPoints.drawn(laws, laws, constant_term(3), n, rng), rng, bool
+    )
+    y = draw(laws, 300, rng)
+    exact = discrete.solve(y).T - discrete.boundary.level
+    error, whole = (
+        residuals.norms(discrete.coefficient(y), nodal).energy.sum()
+        for nodal in (basis.nodal(model(y)) - exact, exact)
+    )
+    assert model.error <= 2e-3 and 0.5 < np.sqrt(error / whole) / model.error < 2
+    assert len(model.snapshots.y) < 30
+    gram = basis.functions.T @ residuals.metric @ basis.functions
+    np.testing.assert_allclose(gram, np.eye(len(basis)), atol=1e-10)
