@@ -9,6 +9,7 @@ nav:
   - index.md
   - trains.md
   - functions.md
+  - learning.md
   - solving.md
   - problems.md
   - solvers.md

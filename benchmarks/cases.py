@@ -6,6 +6,7 @@ from typing import Any
 from .standard import PROBLEMS
 
 FIELDS = ("affine", "lognormal")
+SIMULATORS = ("ishigami", "borehole", "piston", "wing_weight", "otl_circuit", "cookies")
 FULL: dict[str, tuple[str, list[Any]]] = {}
 
 for size in ("small", "medium", "large"):
@@ -16,6 +17,9 @@ for size in ("small", "medium", "large"):
 for name in ("borehole", "piston"):
     FULL[f"regression/{name}"] = ("regression.race", [name, True])
 FULL["regression/borehole without tensap"] = ("regression.race", ["borehole", False])
+for name, budget in itertools.product(SIMULATORS, (100, 300, 1000)):
+    FULL[f"learning/{name}/{budget}"] = ("learning.race", [name, budget])
+FULL["wide fit"] = ("regression.wide", [])
 for name in PROBLEMS:
     for seed in range(3):
         FULL[f"standard/{name}/seed {seed}"] = ("standard.run", [name, seed])
@@ -36,7 +40,7 @@ QUICK = {
     name: case
     for name, case in FULL.items()
     if name.endswith(("small", "round_sum/medium", "evaluate/medium", "without tensap"))
-    or name in ("runs/affine", "standard/block2/seed 0")
+    or name in ("runs/affine", "standard/block2/seed 0", "learning/borehole/100")
 }
 
 Case = dict[str, Any]

@@ -19,6 +19,8 @@ _PACKAGES = (
     "torch",
     "tensap",
     "chaospy",
+    "openturns",
+    "pyapprox",
 )
 
 

@@ -37,7 +37,7 @@ def race(name: str, with_tensap: bool) -> dict[str, Any]:
     outcome = measured(_ours) | {"cold": cold, "peak_gb": peak_gigabytes()}
     peers: list[tuple[str, Callable[..., Model], tuple[int, ...]]] = [
         ("teneva", _teneva, (2, 3, 4, 5)),
-        ("chaospy", _chaospy, (3, 4, 5)),
+        ("chaospy", chaospy_fit, (3, 4, 5)),
     ]
     outcome["peers"] = {
         peer: min((measured(method, size) for size in sizes), key=lambda found: found["error"])
@@ -45,6 +45,15 @@ def race(name: str, with_tensap: bool) -> dict[str, Any]:
         if optional(peer)
     }
     return outcome
+
+
+def wide() -> dict[str, Any]:
+    """600 samples of 1 / (1 + Σ y_k / 2k²) in 39 variables, at the default degree."""
+    y, fresh = np.split(functions.uniform([(-1, 1)] * 39, 10_600, 0), [600])
+    values, truth = (1 / (1 + x @ (0.5 / np.arange(1, 40) ** 2)) for x in (y, fresh))
+    cold, found = timing.once(lambda: jaxtt.fit(y, values, jaxtt.Legendre()))
+    error = functions.relative_error(found.function(fresh), truth)
+    return {"cold": cold, "error": error, "claimed_error": found.error}
 
 
 def _ours(y: np.ndarray, values: np.ndarray) -> Model:
@@ -60,7 +69,7 @@ def _teneva(y: np.ndarray, values: np.ndarray, rank: int) -> Model:
     return lambda x: scale * teneva.func_get(x, cores, -1, 1)
 
 
-def _chaospy(y: np.ndarray, values: np.ndarray, total_degree: int) -> Model:
+def chaospy_fit(y: np.ndarray, values: np.ndarray, total_degree: int) -> Model:
     """Its quickest way: the expansion is evaluated, and the fitted polynomial is never formed."""
     chaospy = optional("chaospy")
     table = functools.partial(

@@ -75,6 +75,16 @@ def _regression(case: Case) -> Case:
     )
 
 
+def _learning(case: Case) -> Case:
+    peers, best = case["peers"], min((p["error"] for p in case["peers"].values()), default=None)
+    return (
+        _picked(case, ("error", "seconds"))
+        | {"claimed / true": case["claimed"] / case["error"]}
+        | {"over the best peer": best and case["error"] / best}
+        | {name: f"{peer['error']:.1e} in {peer['seconds']:.2g} s" for name, peer in peers.items()}
+    )
+
+
 def _run(case: Case) -> Case:
     phases = ", ".join(f"{name} {time:.1f}" for name, time in case["phases"].items() if time > 0.02)
     return (
@@ -159,6 +169,11 @@ _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
         lambda c: _kernel(c) | {"error": c["error"]} | _against(c, fastest_peer(c)),
     ),
     "regression": ("Regression", _regression),
+    "learning": ("Learning a simulator", _learning),
+    "wide fit": (
+        "600 samples in 39 variables",
+        lambda c: _picked(c, ("cold", "error", "claimed_error")),
+    ),
     "sobol": ("Sobol indices of 100 variables at rank 20", lambda c: _picked(c, ("cold", "warm"))),
     "kernels": ("Kernels of the loop", _kernel),
     "scaling": ("Growth for ten times the size", _growth),

@@ -38,3 +38,7 @@ class DiesOnce:
             self.marker.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return plain(space, y)
+
+
+def simulator(y):
+    return np.exp(0.7 * y[:, 0] * y[:, 2]) / y[:, 1]

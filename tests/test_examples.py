@@ -10,6 +10,7 @@ import adaptive
 import fem
 from adaptive.discrete import DiscreteProblem
 from benchmarks.errors import relative_energy_error
+from benchmarks.functions import relative_error
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -69,3 +70,33 @@ def test_groundwater_agrees_with_monte_carlo():
     assert result.converged
     assert (abs(found.mean() - heads.mean(axis=0)) < 3 * deviation / np.sqrt(count)).all()
     np.testing.assert_allclose(np.sqrt(found.variance()), deviation, rtol=3 / np.sqrt(2 * count))
+
+
+def test_cooks_membrane(tmp_path):
+    script = example("cooks_membrane")
+    # The published deflection for E = 1 and a total shear of 1.
+    assert script["deflection"](np.ones((1, 5)))[0] == pytest.approx(23.97, rel=2e-3)
+    found = script["main"](tmp_path / "figure.png")
+    rng = np.random.default_rng(0)
+    y = np.column_stack([law.rvs(30, random_state=rng) for law in script["LAWS"].values()])
+    assert found.converged and relative_error(found.function(y), script["deflection"](y)) < 2e-3
+
+
+def test_nonlinear_diffusion_agrees_with_kirchhoffs_transform(tmp_path):
+    script = example("nonlinear_diffusion")
+    found, basis = script["main"](tmp_path / "figure.png"), script["basis"]
+    k, beta, power, x0, y0 = y = [1.1, 1.5, 22.0, 0.45, 0.55]
+    data = {"k": 1, "beta": 0, "power": power, "x0": x0, "y0": y0}
+    linear = script["temperature"](list(data.values()))
+    assert found.converged and found.function.output_shape[0] == basis.N
+    assert relative_error(found.function(y), np.log1p(beta * linear / k) / beta) < 6e-3
+
+
+def test_inversion_agrees_with_importance_sampling(tmp_path):
+    script = example("inversion")
+    sensors, data, draws = script["main"](1500, tmp_path / "figure.png")
+    mean, deviation = draws.mean(axis=0), draws.std(axis=0)
+    assert (abs(mean - script["TRUTH"]) < 3 * deviation).all() and deviation.max() < 0.05
+    y = mean + 4.5 * deviation * np.random.default_rng(0).uniform(-1, 1, (100_000, 4))
+    weights = np.exp(-(((sensors(y) - data) / script["NOISE"]) ** 2).sum(axis=1) / 2)
+    assert (abs(weights @ y / weights.sum() - mean) < 0.2 * deviation).all()

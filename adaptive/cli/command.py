@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -16,6 +17,7 @@ from ..estimators import certify_rms
 from ..loop import Settings, solve
 from ..problems import AffineField, LognormalField, Problem, fourier_modes
 from ..results import Result, Step
+from .serving import serve
 
 _FIELDS = {"affine": AffineField, "lognormal": LognormalField}
 _DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}
@@ -30,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = _parser().parse_args(arguments)
     try:
-        return _solve(options)
+        return options.run(options)
     except (ValueError, OSError) as error:
         print(f"jaxtt: error: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -42,7 +44,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxtt", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=version("jaxtt"))
-    command = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_solve(commands)
+    _add_serve(commands)
+    return parser
+
+
+def _add_serve(commands: Any) -> None:
+    command = commands.add_parser(
+        "serve",
+        help="serve a saved function or result by UM-Bridge",
+        description="Answer Evaluate, Gradient and ApplyJacobian until Ctrl-C. The outputs of a "
+        "result are its nodal values.",
+        allow_abbrev=False,
+    )
+    command.set_defaults(run=_serve)
+    add = command.add_argument
+    add("file", type=Path, help="from the save method of a function or a result")
+    add("--port", type=int, default=4242, help="0 takes a free one (default: %(default)s)")
+    add("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    add("--name", default="forward", help="of the model (default: %(default)s)")
+
+
+def _serve(options: argparse.Namespace) -> int:
+    serve(options.file, options.name, options.host, options.port)
+    return 0
+
+
+def _add_solve(commands: Any) -> None:
+    command = commands.add_parser(
         "solve",
         help="solve a random diffusion problem to a tolerance",
         description="Solve -div(a grad u) = 1 with u = 0 on the boundary, for a random coefficient "
@@ -51,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         "130 after Ctrl-C.",
         allow_abbrev=False,
     )
+    command.set_defaults(run=_solve)
     add = command.add_argument
     add("--field", choices=_FIELDS, default="affine", help="(default: %(default)s)")
     add("--decay", type=float, default=2.0, help="of the modes' amplitudes (default: 2)")
@@ -68,7 +99,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", "-o", type=Path, default=Path("output"), help="folder (default: %(default)s)")
     add("--checkpoint", type=Path, help="save each step to this file, and resume from it")
     add("--no-cache", action="store_true", help="do not keep compiled kernels on the disk")
-    return parser
 
 
 def _solve(options: argparse.Namespace) -> int:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from jaxtyping import Float
 
 import fem
-from fem.solving import Assembly, Coefficient, Progress, SampleSolver, available_cores
+from fem.solving import Assembly, Coefficient, SampleSolver, available_cores
 from fem.spaces import Boundary
 from jaxtt.backend import Array
 
@@ -76,8 +76,6 @@ class DiscreteProblem:
         slopes = self.elements.gradients(self.lift[:, None] - self.boundary.level)[..., 0]
         return float(((slopes**2).sum(axis=1) * weight * self.elements.weights).sum())
 
-    def solve(
-        self, y: Float[np.ndarray, "n count"], progress: Progress = int
-    ) -> Float[np.ndarray, "n size"]:
+    def solve(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n size"]:
         """The built-in solver, on all cores."""
-        return self.solver(self.coefficient, y, threads=available_cores(), progress=progress)
+        return self.solver(self.coefficient, y, threads=available_cores())

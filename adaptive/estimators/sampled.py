@@ -96,7 +96,9 @@ class SampledEstimator:
         is_probed = modes[:, None] == np.arange(count)
         plain = self._draws.y[::2]
         y = np.where(is_probed, [law.centre for law in laws], np.resize(plain, is_probed.shape))
-        steps = is_probed * [law.width * law.recurrence(1)[0] for law in laws]
+        # A step of one standard deviation could leave the range of a skewed law.
+        reaches = np.array([min(law.recurrence(1)[0], 1.0) for law in laws])
+        steps = is_probed * ([law.width for law in laws] * reaches)
         rows = [
             np.where(is_probed[:, [k]], np.eye(size)[-1], values)
             for k, (size, values) in enumerate(zip(sizes, self._polynomials(cores, y), strict=True))
@@ -111,7 +113,7 @@ class SampledEstimator:
         parts = (y, steps, rows, 1.0 * (sizes[modes] == 1))
         energies = stream(block, (mean, amplitudes, cores), None, parts, POINTS)[1]
         gains = [law.recurrence(size) for law, size in zip(laws, sizes, strict=True)]
-        shares = is_probed / is_probed.sum(axis=0) * [(b[-1] / b[0]) ** 2 for b in gains]
+        shares = is_probed / is_probed.sum(axis=0) * ([b[-1] for b in gains] / reaches) ** 2
         return energies @ shares
 
     def _polynomials(self, cores: Sequence[Array], y: Float[Array, "n count"]) -> list[Array]:

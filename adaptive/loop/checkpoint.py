@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 import fem
 from jaxtt.backend import (
@@ -17,6 +18,7 @@ from jaxtt.backend import (
     write_archive,
 )
 from jaxtt.polynomials import draw
+from jaxtt.running import Journal
 
 from ..discrete import DiscreteProblem
 from ..problems import Problem
@@ -42,6 +44,31 @@ class Checkpoint:
         options = {"degree": degree, "seed": seed, "parameters": repr(problem.field.laws)}
         self._options = options | {name: getattr(settings, name) for name in _BUILT_IN}
         self._fingerprint = _fingerprint(problem, degree)
+        self._journal = Journal(self._path)
+        self._has_step = False
+
+    def recalled(
+        self, elements: fem.Space, y: Float[np.ndarray, "n count"]
+    ) -> dict[int, np.ndarray]:
+        """The solutions that an earlier process found in the step that it did not finish."""
+        return self._journal.recalled(elements.nodes.tobytes(), y)
+
+    def keep(
+        self,
+        elements: fem.Space,
+        y: Float[np.ndarray, "n count"],
+        solutions: Float[np.ndarray, "n size"],
+    ) -> None:
+        if not self._path.exists():  # It tells whose journal this is.
+            fingerprint = prefixed("fingerprint", self._fingerprint)
+            write_archive(self._path, "checkpoint", {"options": self._options}, fingerprint)
+        self._journal.add(elements.nodes.tobytes(), y, solutions)
+
+    def forget_step(self) -> None:
+        """Its solver was at fault, and a mended one must be asked again."""
+        self._journal.clear()
+        if not self._has_step:
+            self._path.unlink(missing_ok=True)
 
     def write(self, result: Result, plan: StepPlan) -> None:
         header, arrays = pack_result(vars(result))
@@ -57,9 +84,11 @@ class Checkpoint:
             **prefixed("plan/samples", vars(plan.snapshots)),
         }
         write_archive(self._path, "checkpoint", header, arrays)
+        self._has_step = True
+        self._journal.clear()
 
     def read(self, plan_type: type[StepPlan]) -> tuple[Result, StepPlan] | None:
-        """None if there is no file yet. Raises ValueError if it is of another run."""
+        """None if no step has ended yet. Raises ValueError if it is of another run."""
         if not self._path.exists():
             return None
         with read_archive(self._path, ["checkpoint"], _MAX_BYTES) as (header, arrays):
@@ -76,6 +105,9 @@ class Checkpoint:
                     f"The checkpoint {self._path} is of another run, which differs in: "
                     f"{', '.join(differing)}. Restore that, or choose another path."
                 )
+            self._has_step = "plan" in header
+            if not self._has_step:
+                return None
             space = unpack_space(header["plan"]["space"], under("plan/space", arrays))
             plan = plan_type.from_parts(
                 header["plan"],

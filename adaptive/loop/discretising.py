@@ -34,6 +34,7 @@ def first_space(
         free=discrete.boundary.free,
         lift=discrete.lift,
         laws=problem.field.laws,
+        names=problem.field.variables.names,
         bases=_tilted(discrete) if width is None else problem.field.widened(problem.cloud(), width),
         test_bases=problem.field.laws,
         field=None,
@@ -49,6 +50,8 @@ def _exact_suits(discrete: DiscreteProblem, settings: Settings) -> bool:
     weight exists.
     """
     field, elements = discrete.problem.field, discrete.elements
+    if not all(law.is_polynomial for law in field.laws):
+        return False
     count = len(field.laws)
     ranks = [(count + 1 - k, 2 * (count + 1 - k)) for k in range(max(count, 1))]
     if costs.exact_estimate(elements, ranks, [4] * count, False)[0] > costs.sampled_estimate(

@@ -15,7 +15,7 @@ from jaxtt.learning import OVERSAMPLING, fit_bytes
 from ..discrete import DiscreteProblem
 from ..problems import Problem
 from ..results import Step
-from ..sampling import Sampler
+from ..sampling import Keeper, Sampler
 from . import steering
 from .learning_rules import LearningRules
 from .limits import Limits, mesh_bytes, solution_bytes
@@ -48,16 +48,16 @@ class Request:
         certify: bool = False,
         solver: Solver | None = None,
         executor: Any = None,
-        plans_ahead: bool = False,
+        keeper: Keeper | None = None,
     ) -> None:
-        self.sampler = Sampler(solver, executor, settings.batch_size)
+        self.sampler = Sampler(solver, executor, settings.batch_size, keeper)
         for name, value in (("tol", tol), ("rtol", rtol)):
             if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
                 raise ValueError(
                     f"The tolerance {name} must be a positive, finite number, got {value!r}."
                 )
         self._tol, self._rtol = tol or 0.0, rtol or (0.0 if tol else steering.DEFAULT_RTOL)
-        self.seed, self.certify, self.plans_ahead = seed, certify, plans_ahead
+        self.seed, self.certify, self.plans_ahead = seed, certify, keeper is not None
         self.limits, self._threads = Limits(settings), ThreadpoolController()
         self.rules = _RULES[settings.rules](settings)
 

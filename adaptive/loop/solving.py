@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 from fem.solving import Solver
 from jaxtt.backend import PathLike
+from jaxtt.running import carrying
 
 from ..problems import Problem
 from ..results import Result, Step
@@ -45,8 +46,8 @@ def solve(
         solver: ``solver(space, y)`` takes a ``fem.Space`` and parameters of shape (n, count). It
             returns or yields n rows of values at ``space.nodes``. Ours is the default.
         executor: a ``concurrent.futures.Executor`` or a Dask ``Client``, for batches of solves.
-        checkpoint: a file that is written after each step. If it exists, the run goes on from it,
-            also towards another tolerance.
+        checkpoint: a file that is written after each step, with a journal of each solve beside it.
+            If it exists, the run goes on from it, also towards another tolerance.
         callback: is called with the ``Step`` after each step.
 
     Returns:
@@ -67,6 +68,7 @@ def solve(
     if operator.index(seed) < 0:
         raise ValueError(f"seed must not be negative, got {seed}.")
     settings = settings or Settings()
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem, degree, seed, settings)
     request = Request(
         settings,
         tol,
@@ -75,11 +77,10 @@ def solve(
         certify=certify,
         solver=solver,
         executor=executor,
-        plans_ahead=checkpoint is not None,
+        keeper=file,
     )
-    file = None if checkpoint is None else Checkpoint(checkpoint, problem, degree, seed, settings)
     verdict = Verdict()
-    try:
+    with carrying(lambda: verdict.result):
         if file and (saved := file.read(request.rules.plan_type)):
             verdict, first = Verdict(*judged(request, saved[0])), saved[1]
         else:
@@ -87,11 +88,10 @@ def solve(
         for verdict, plan in steps(request, first, verdict):  # noqa: B020
             if file and verdict.result and verdict.is_sound:
                 file.write(verdict.result, plan)
+            elif file:
+                file.forget_step()
             if callback is not None:
                 callback(verdict.history[-1])
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = verdict.result  # type: ignore[attr-defined]
-        raise
     assert verdict.result is not None
     # Short of a final verdict, it was a limit that refused the next step.
     return verdict.result if verdict.is_final else judged(request, verdict.result)[0]

@@ -14,7 +14,7 @@ import fem
 from fem.meshes import Data, Piecewise, on_mesh
 from fem.solving import Coefficient, ParametricCoefficient
 from jaxtt.backend import Array, as_floats, unwrap, wrap
-from jaxtt.polynomials import Basis, Hermite
+from jaxtt.polynomials import Basis, Hermite, Laws, Variables
 from jaxtt.trains import contract_rows
 
 from .modes import Modes
@@ -77,6 +77,16 @@ def as_data(data: Any, name: str) -> Any:
     return wrap(number.astype(float))
 
 
+def independent_variables(laws: Laws, count: int) -> Variables:
+    variables = Variables.of(laws, count)
+    if variables.correlation is not None:
+        raise ValueError(
+            "A field's parameters must be independent. Give a SampledField normal parameters and "
+            "mix them in its function, or use jaxtt.learn, which takes a copula."
+        )
+    return variables
+
+
 def tabulate(data: Any, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"], name: str) -> Array:
     """The values of a function at ``x``. A number stays one, so it may be traced."""
     return data if isinstance(data, jax.Array) else on_mesh(data, mesh, x, name)
@@ -85,7 +95,11 @@ def tabulate(data: Any, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"], name: str
 class Field(eqx.Module):
     """A coefficient a(x, y). A ``cloud`` is its table at points all over the domain."""
 
-    laws: tuple[Basis, ...] = eqx.field(static=True)
+    variables: Variables = eqx.field(static=True)
+
+    @property
+    def laws(self) -> tuple[Basis, ...]:
+        return self.variables.laws
 
     @property
     def centre(self) -> Float[np.ndarray, "1 count"]:

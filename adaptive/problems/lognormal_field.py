@@ -9,7 +9,7 @@ from scipy.special import gammainc
 import jaxtt
 from fem.meshes import NamedData
 from jaxtt.backend import Array, gram_factor, namespace, stream, unwrap
-from jaxtt.polynomials import Basis
+from jaxtt.polynomials import Basis, Variables
 from jaxtt.trains import Truncation, contract_rows, orthogonalise_cores, reverse
 
 from .field import FieldTrain, ModalField, Table, as_data
@@ -33,7 +33,7 @@ class LognormalField(ModalField):
 
     def __init__(self, modes: Modes, mean: NamedData = 0.0) -> None:
         self.modes, self.mean = modes, as_data(mean, "mean")
-        self.laws = (jaxtt.Hermite(),) * len(modes)
+        self.variables = Variables((jaxtt.Hermite(),) * len(modes))
 
     def check(self, cloud: Table) -> None:
         if (size := np.abs(np.asarray(cloud.mean)).max()) > 200:

@@ -1,7 +1,7 @@
 """Fields that are known by their values only."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 
 import equinox as eqx
 import jax
@@ -22,10 +22,18 @@ from jaxtt.learning import (
     principal_outputs,
     to_cores,
 )
-from jaxtt.polynomials import Basis, Hermite, draw, per_variable
+from jaxtt.polynomials import Basis, Hermite, Laws, draw
 from jaxtt.trains import orthogonalise_cores, round_cores
 
-from .field import MAX_CONTRAST, Field, FieldTrain, Realiser, SpatialCore, Table
+from .field import (
+    MAX_CONTRAST,
+    Field,
+    FieldTrain,
+    Realiser,
+    SpatialCore,
+    Table,
+    independent_variables,
+)
 
 _POINTS = 600  # of the cloud, at which the field is fitted
 _MAX_DEGREE, _MAX_TERMS = 31, 2000  # of that fit
@@ -40,21 +48,19 @@ class SampledField(Field):
     Args:
         function: ``function(x, y)`` returns an array shaped like ``x[0]``, for coordinates ``x[0]``
             and ``x[1]`` and one parameter vector ``y``.
-        laws: a ``jaxtt.Legendre`` for each uniform parameter, and a ``jaxtt.Hermite`` for each
-            normal one. They are independent.
+        laws: a list or a dict by name, with a SciPy distribution or a basis for each parameter.
+            They are independent.
     """
 
     function: Callable[[np.ndarray, np.ndarray], ArrayLike] = eqx.field(static=True)
 
-    def __init__(
-        self, function: Callable[[np.ndarray, np.ndarray], ArrayLike], laws: Sequence[Basis]
-    ) -> None:
-        if not callable(function) or not isinstance(laws, Sequence):
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], ArrayLike], laws: Laws) -> None:
+        if not callable(function) or not isinstance(laws, Sized):
             raise TypeError(
                 "SampledField takes a function(x, y) and a list of laws, such as "
                 "[jaxtt.Legendre()] * 5."
             )
-        self.function, self.laws = function, per_variable(laws, len(laws))
+        self.function, self.variables = function, independent_variables(laws, len(laws))
 
     def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table:
         return Table(x)

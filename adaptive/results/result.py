@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxtt.backend import MAX_BYTES, PathLike, read_archive, write_archive
+from jaxtt.backend import MAX_BYTES, FormatError, PathLike, read_archive, write_archive
 
 from ..estimators import RmsCertificate
 from ..surrogates import Estimate, Surrogate
@@ -64,4 +64,6 @@ def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Result:
             ``max_bytes``.
     """
     with read_archive(path, ["result", "checkpoint"], max_bytes) as (header, arrays):
+        if header["kind"] == "checkpoint" and "plan" not in header:
+            raise FormatError(f"The run of {path} has not finished a step yet. Resume it first.")
         return Result(**unpack_result(header, arrays))

@@ -9,7 +9,7 @@ import numpy as np
 import fem
 from jaxtt.backend import Arrays, numbered, prefixed, require_finite, sequence, under, wrap
 from jaxtt.learning import ValidationPoints
-from jaxtt.polynomials import Basis, describe_bases, restore_bases
+from jaxtt.polynomials import Basis, Variables, describe_bases, restore_bases
 
 from ..estimators import RmsCertificate
 from ..problems import FieldTrain
@@ -54,6 +54,7 @@ def pack_space(space: Discretisation) -> tuple[dict[str, Any], Arrays]:
     mesh = space.elements.mesh
     header = {
         "degree": space.elements.degree,
+        "names": space.names,
         "boundaries": list(mesh.boundaries),
         "subdomains": list(mesh.subdomains),
         "pair_ranks": space.pairs and space.pairs.ranks,
@@ -94,6 +95,7 @@ def unpack_space(header: Mapping[str, Any], arrays: Arrays) -> Discretisation:
     ranks, kept = header["pair_ranks"], tuple(sequence("pairs", arrays))
     return Discretisation(
         elements=elements,
+        names=Variables.restored({"bases": header["laws"], "names": header.get("names")}).names,
         free=arrays["free"],
         lift=arrays.get("lift"),
         field=_unpack_field(header, arrays),

@@ -3,8 +3,9 @@
 from .basis import SpatialBasis
 from .exact import ExactSamples, Snapshots
 from .projected import ProjectedSamples
-from .sampler import Sampler, disagreement
+from .sampler import Keeper, Sampler, disagreement
 
 __all__ = [
-    "ExactSamples", "ProjectedSamples", "Sampler", "Snapshots", "SpatialBasis", "disagreement",
+    "ExactSamples", "Keeper", "ProjectedSamples", "Sampler", "Snapshots", "SpatialBasis",
+    "disagreement",
 ]  # fmt: skip

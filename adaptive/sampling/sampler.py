@@ -1,103 +1,107 @@
 """The one door between the loop and a finite element solver."""
 
-import contextlib
+import inspect
 import math
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
-from fem.solving import BATCH, BuiltIn, Progress, Solver, on_worker, solved_rows
+import fem
+from fem.solving import BATCH, BuiltIn, Solver, available_cores, on_worker, solved_rows
+from jaxtt.running import Workers, progress_bar
 
 from ..discrete import DiscreteProblem
 from .exact import Snapshots
 
 _MAX_BATCHES = 32
-_QUIET_SECONDS = 2.0
 _CHECKED_SAMPLES = 8
+
+
+class Keeper(Protocol):
+    """Holds solutions beyond the end of this process."""
+
+    def recalled(
+        self, elements: fem.Space, y: Float[np.ndarray, "n count"]
+    ) -> dict[int, np.ndarray]: ...
+
+    def keep(
+        self,
+        elements: fem.Space,
+        y: Float[np.ndarray, "n count"],
+        solutions: Float[np.ndarray, "n size"],
+    ) -> None: ...
 
 
 class Sampler:
     """Gets solutions from the built-in solver or the user's, here or through an executor."""
 
-    def __init__(self, solver: Solver | None, executor: Any, batch_size: int | None) -> None:
+    def __init__(
+        self,
+        solver: Solver | None,
+        executor: Any,
+        batch_size: int | None,
+        keeper: Keeper | None = None,
+    ) -> None:
         if solver is not None and not callable(solver):
             raise TypeError(f"solver must be a function(space, y), got {type(solver).__name__}.")
-        self.solver, self._executor, self._batch_size = solver, _checked(executor), batch_size
-        self.is_foreign = solver is not None
+        self.solver, self._workers, self._batch_size = solver, Workers(executor), batch_size
+        self.is_foreign, self._keeper = solver is not None, keeper
 
     def __call__(
         self, discrete: DiscreteProblem, y: Float[np.ndarray, "n count"], first: int
     ) -> Float[np.ndarray, "n size"]:
         """The solutions for ``y``, whose row 0 has the number ``first`` on this mesh."""
-        # The few dear solves of a projection must still reach many workers.
-        least = 2 if self.is_foreign and self._executor is not None else BATCH
-        size = self._batch_size or least * math.ceil(len(y) / (least * _MAX_BATCHES))
-        batches = [(y[at : at + size], first + at) for at in range(0, len(y), size)]
-        with _progress_bar(len(y)) as progress:
-            if self._executor is not None:
-                return self._spread(self._executor, discrete, batches, progress)
-            if self.solver is None:
-                with threadpool_limits(1):
-                    return discrete.solve(y, progress)
-            rows = []
-            for batch in batches:
-                for row in solved_rows(self.solver, discrete.elements, *batch):
-                    rows.append(row)
-                    progress(1)
-            return np.array(rows)
+        elements, keeper = discrete.elements, self._keeper
+        solutions = np.empty((len(y), elements.size))
+        known = keeper.recalled(elements, y) if keeper else {}
+        for k, solution in known.items():
+            solutions[k] = solution
+        batches = self._batches(np.setdiff1d(np.arange(len(y)), list(known)))
 
-    def _spread(
-        self,
-        executor: Executor,
-        discrete: DiscreteProblem,
-        batches: list[tuple[Any, int]],
-        progress: Progress,
-    ) -> Float[np.ndarray, "n size"]:
-        solver = self.solver or BuiltIn(discrete.solver, discrete.coefficient)
-        futures = []
-        with threadpool_limits(1):  # Workers that are threads share this setting.
-            try:
-                for y, first in batches:
-                    futures.append(executor.submit(on_worker, solver, discrete.elements, y, first))
-                for future in as_completed(futures):
-                    progress(len(future.result()))
-            finally:
-                for future in futures:
-                    future.cancel()
-        return np.vstack([future.result() for future in futures])
+        with progress_bar(len(y) - len(known), "solve") as progress:
 
+            def receive(number: int, outcome: Callable[[], Any]) -> None:
+                found, rows = outcome(), batches[number]
+                # Rows that come one by one are kept one by one.
+                parts = zip(rows[:, None], found, strict=True)
+                for at, part in [(rows, found)] if isinstance(found, np.ndarray) else parts:
+                    solutions[at] = part
+                    if keeper:
+                        keeper.keep(elements, y[at], solutions[at])
+                    progress(len(at))
 
-def _checked(executor: Any) -> Executor | None:
-    if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor(pure=False)
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor or a Dask Client, got "
-            f"{type(executor).__name__}."
-        )
-    pool: Any = executor  # It has no public way to tell how it starts its processes.
-    if (
-        isinstance(executor, ProcessPoolExecutor)
-        and pool._mp_context.get_start_method() == "fork"  # noqa: SLF001
-        and not pool._processes  # noqa: SLF001
-    ):
-        raise ValueError(
-            "This pool would fork a process that runs JAX, which can deadlock. Create it with "
-            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
-        )
-    return executor
+            jobs = [self._job(discrete, y[rows], first + int(rows[0])) for rows in batches]
+            # Workers that are threads share this setting.
+            is_alone = self.is_foreign and not self._workers.is_parallel
+            with threadpool_limits(None if is_alone else 1):
+                self._workers.run(jobs, receive, patient=keeper is not None)
+        return solutions
 
+    def _batches(self, rows: Int[np.ndarray, " n"]) -> list[Int[np.ndarray, " _"]]:
+        if not self._workers.is_parallel:
+            least = BATCH * (1 if self.is_foreign else available_cores())
+        else:  # The few dear solves of a projection must still reach many workers.
+            least = 2 if self.is_foreign else BATCH
+        size = least * math.ceil(max(len(rows), 1) / (least * _MAX_BATCHES))
+        yields = inspect.isgeneratorfunction(self.solver) and not self._workers.is_parallel
+        if self.is_foreign and self._keeper and not yields:
+            size = 1  # A kill would lose what a larger batch had finished.
+        size = self._batch_size or size
+        return [rows[at : at + size] for at in range(0, len(rows), size)]
 
-@contextlib.contextmanager
-def _progress_bar(total: int) -> Iterator[Progress]:
-    """It shows on a terminal only, and only once the samples take a while."""
-    with tqdm(total=total, unit="solve", delay=_QUIET_SECONDS, leave=False, disable=None) as bar:
-        yield bar.update
+    def _job(
+        self, discrete: DiscreteProblem, y: Float[np.ndarray, "n count"], first: int
+    ) -> partial[Any]:
+        if self._workers.is_parallel:
+            solver = self.solver or BuiltIn(discrete.solver, discrete.coefficient)
+            return partial(on_worker, solver, discrete.elements, y, first)
+        if self.solver is None:
+            return partial(discrete.solve, y)
+        return partial(solved_rows, self.solver, discrete.elements, y, first)
 
 
 def disagreement(discrete: DiscreteProblem, snapshots: Snapshots) -> float:

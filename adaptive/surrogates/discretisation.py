@@ -55,6 +55,8 @@ class Discretisation:
     lookahead: int
     pairs: Pairs | None = None
     draws: Draws | None = None
+    names: tuple[str, ...] | None = None
+    """Of the parameters."""
 
     @property
     def estimator(self) -> Literal["exact", "sampled"]:

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 
 from fem.meshes import NamedData
 from fem.spaces import Region, integration_weights
-from jaxtt.backend import Array, apply_left, unwrap
-from jaxtt.polynomials import Constant, FunctionalTT, Sobol
+from jaxtt.backend import Array, apply_left, unwrap, wrap
+from jaxtt.polynomials import Constant, FunctionalTT, Sobol, Variables, rounding_noise
 from jaxtt.trains import TT, Trusted, add
 
 from .discretisation import Discretisation
+
+_SOLVER_NOISE = 10  # over that of plain arithmetic
 
 
 class Surrogate(eqx.Module):
@@ -51,6 +53,11 @@ class Surrogate(eqx.Module):
         return self.space.elements.basis
 
     @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the parameters, if their laws were given by name."""
+        return self.space.names
+
+    @property
     def ranks(self) -> tuple[int, ...]:
         """The rank to the left of each parameter's core."""
         return tuple(len(core) for core in self.cores[1:])
@@ -73,7 +80,10 @@ class Surrogate(eqx.Module):
         return add([self.cores, [self.space.lift[None, :, None], *constants]])
 
     def _function(self) -> FunctionalTT:
-        return FunctionalTT(TT(Trusted(self._lifted())), self.space.bases)
+        return self._of_parameters(self._lifted())
+
+    def _of_parameters(self, cores: Sequence[Array]) -> FunctionalTT:
+        return FunctionalTT(TT(Trusted(cores)), Variables(self.space.bases, self.space.names))
 
     def __call__(self, y: ArrayLike) -> Float[jax.Array, "*batch nodes"]:
         """Nodal values of shape (n, basis.N) for ``y`` of shape (n, count), or for one ``y``."""
@@ -90,9 +100,13 @@ class Surrogate(eqx.Module):
     def sobol(self) -> Sobol:
         """Maps of the Sobol indices: ``first`` and ``total``, each of shape (nodes, count).
 
-        They are zero where u does not vary, as on a Dirichlet boundary.
+        They are zero where u varies by rounding at most, as on a Dirichlet boundary.
         """
-        return self._quantity(self.cores).sobol()
+        u = self._quantity(self._lifted())
+        xp, (shares, mean, variance) = unwrap((u.sobol(), u.mean(), u.variance()))
+        # A solver's rounding at one node follows the largest value anywhere.
+        floor = (_SOLVER_NOISE * rounding_noise(mean.dtype)) ** 2 * (mean**2 + variance).max()
+        return wrap(jax.tree.map(lambda s: xp.where(variance[:, None] > floor, s, 0), shares))
 
     def integral(self, region: Region | None = None, *, weight: NamedData = 1.0) -> FunctionalTT:
         """The integral of weight · u, as a scalar function of the parameters.
@@ -109,7 +123,7 @@ class Surrogate(eqx.Module):
         xp, (spatial, *others) = unwrap(self._lifted())
         cores = [xp.matmul(weights, spatial)[None], *others]
         if not others:
-            return Constant(TT(Trusted(cores)), ())
+            return Constant(TT(Trusted(cores)), Variables(()))
         return self._quantity([apply_left(cores[0][0], cores[1]), *cores[2:]])
 
     def at(self, points: ArrayLike) -> FunctionalTT:
@@ -125,7 +139,7 @@ class Surrogate(eqx.Module):
         return self._quantity([xp.einsum("nk,nkr->nr", weights, spatial[0][nodes])[None], *others])
 
     def _quantity(self, cores: Sequence[Array]) -> FunctionalTT:
-        return FunctionalTT(TT(Trusted(cores)), self.space.bases).in_basis(self.space.laws)
+        return self._of_parameters(cores).in_basis(self.space.laws)
 
     def __repr__(self) -> str:
         active = sum(degree > 0 for degree in self.degrees)

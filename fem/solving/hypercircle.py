@@ -74,14 +74,13 @@ class Hypercircle:
         """Each triangle's share of the squared bound, and the functions' squared energy norms."""
         squares, energies = np.empty((len(y), len(self._flux))), np.empty(len(y))
 
-        def work(batch: slice) -> int:
+        def work(batch: slice) -> None:
             for start in range(len(y))[batch][::_CHUNK]:
                 part = slice(start, start + _CHUNK)
                 values = positive_values(coefficient, y[part])
                 squares[part], energies[part] = self._bound(values, functions[part])
-            return len(y[batch])
 
-        self._factorisations.in_batches(work, len(y), threads, int)
+        self._factorisations.in_batches(work, len(y), threads)
         return squares, energies
 
     def _bound(

@@ -20,9 +20,6 @@ from .coefficients import Coefficient, positive_values
 BATCH = 16  # samples assembled together; fixed, so that results do not depend on the thread count
 _THREADED_SIZE = 500  # with fewer unknowns, the interpreter lock leaves nothing to share
 
-Progress = Callable[[int], object]
-"""Is told how many more samples are done."""
-
 
 def available_cores() -> int:
     """The cores that this process may run on."""
@@ -54,15 +51,12 @@ class Factorisations:
         yield factor.solve
         self._idle.put((matrix, factor))
 
-    def in_batches(
-        self, work: Callable[[slice], int], count: int, threads: int, progress: Progress
-    ) -> None:
-        """Call ``work`` on slices of ``count`` samples. It returns how many it did."""
+    def in_batches(self, work: Callable[[slice], None], count: int, threads: int) -> None:
+        """Call ``work`` on slices of ``count`` samples."""
         batches = [slice(start, start + BATCH) for start in range(0, count, BATCH)]
         pool = ThreadPoolExecutor(threads if self.assembly.size >= _THREADED_SIZE else 1)
         try:
-            for done in pool.map(work, batches):
-                progress(done)
+            list(pool.map(work, batches))
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -107,16 +101,14 @@ class SampleSolver:
         y: Float[np.ndarray, "n count"],
         *,
         threads: int = 1,
-        progress: Progress = int,
     ) -> Float[np.ndarray, "n size"]:
         """The nodal values for each row of ``y``. The coefficient must be positive."""
         solutions = np.empty((len(y), self._space.size))
 
-        def work(batch: slice) -> int:
+        def work(batch: slice) -> None:
             solutions[batch] = self._solve(positive_values(coefficient, y[batch]), self.load)
-            return len(y[batch])
 
-        self._factorisations.in_batches(work, len(y), threads, progress)
+        self._factorisations.in_batches(work, len(y), threads)
         return solutions
 
     def extension(self, coefficient: Float[np.ndarray, "m q"]) -> Float[np.ndarray, " size"]:

@@ -5,6 +5,7 @@ from .archive import (
     Arrays,
     FormatError,
     PathLike,
+    kind_of,
     numbered,
     prefixed,
     read_archive,
@@ -39,7 +40,7 @@ from .placement import Array, ArrayT, is_traced, namespace, opaque, to_host, unw
 __all__ = [
     "MAX_BYTES", "Array", "ArrayT", "Arrays", "FormatError", "PathLike", "apply_left",
     "apply_middle", "apply_right", "as_floats", "block_rows", "bucket", "first_order_only",
-    "gram_factor", "in_blocks", "is_traced", "kernel", "leading_subspace", "matmul",
+    "gram_factor", "in_blocks", "is_traced", "kernel", "kind_of", "leading_subspace", "matmul",
     "memory_allowed", "memory_in_use", "namespace", "normalise", "numbered", "opaque", "pad_to",
     "prefixed", "qr", "ratio", "read_archive", "replacing", "require_concrete", "require_finite",
     "require_room", "require_writable", "resize", "sequence", "spread", "stream", "svd",

@@ -22,6 +22,10 @@ VERSION = 2
 MAX_BYTES = 2**32
 _HEADER = "header.json"
 _MAX_HEADER_BYTES = 2**26
+_FLAWS = (
+    zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
+    AttributeError, RuntimeError,
+)  # fmt: skip
 
 
 class FormatError(ValueError):
@@ -92,14 +96,20 @@ def read_archive(
             yield header, arrays
         except FormatError:
             raise
-        except (
-            zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
-            AttributeError, RuntimeError,
-        ) as error:  # fmt: skip
+        except _FLAWS as error:
             raise FormatError(
                 f"{path} is truncated, damaged or not a jaxtt file ({error}). Copy or save it "
                 "again."
             ) from error
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What a file says that it holds. None if it does not, and then opening it tells why."""
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(_HEADER) as member:
+            return json.loads(member.read(_MAX_HEADER_BYTES))["kind"]
+    except _FLAWS:
+        return None
 
 
 def _read_header(archive: zipfile.ZipFile, path: PathLike, kinds: Sequence[str]) -> dict[str, Any]:
@@ -115,7 +125,8 @@ def _read_header(archive: zipfile.ZipFile, path: PathLike, kinds: Sequence[str])
     if header["kind"] not in kinds:
         raise FormatError(
             f"{path} holds a {header['kind']}, not a {' or '.join(kinds)}. Trains, operators and "
-            "functions open with jaxtt.load, and results and checkpoints with adaptive.load."
+            "functions open with jaxtt.load, results and checkpoints with adaptive.load, and runs "
+            "with jaxtt.learn(checkpoint=)."
         )
     return header
 

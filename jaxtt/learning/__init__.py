@@ -4,6 +4,7 @@ from .als import AlsData, als_sweep, least_local_eigenvalue, regress_by_als
 from .designs import Design, christoffel_points, design_matrix
 from .fitting import fit
 from .growth import OVERSAMPLING, Growth, fit_terms, more_terms
+from .learner import learn
 from .least_squares import Expansion, LeastSquares, fit_bytes
 from .prior_fit import DampedLeastSquares, largest_indices
 from .terms import Terms, constant_term
@@ -13,6 +14,7 @@ from .validation_points import ValidationPoints
 __all__ = [
     "OVERSAMPLING", "AlsData", "DampedLeastSquares", "Design", "Expansion", "Growth",
     "LeastSquares", "Terms", "ValidationPoints", "als_sweep", "christoffel_points", "constant_term",
-    "design_matrix", "fit", "fit_bytes", "fit_terms", "largest_indices", "least_local_eigenvalue",
+    "design_matrix", "fit", "fit_bytes", "fit_terms", "largest_indices", "learn",
+    "least_local_eigenvalue",
     "more_terms", "principal_outputs", "regress_by_als", "to_cores",
 ]  # fmt: skip

@@ -1,25 +1,21 @@
 """The set of terms grows by those that correlate best with the residual."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..polynomials import Basis
 from .designs import Design
 from .least_squares import Expansion, LeastSquares
-from .terms import Terms, candidates, constant_term, keys
+from .terms import Terms, candidates
 
 OVERSAMPLING = 3  # samples for each term; about the least work for a given error
 _REDRAW = 0.1  # the share of samples that is added while the Gramian is ill conditioned
 _MAX_OVERSAMPLING = 30
 _DOUBT = 2.0  # the standard deviation of a candidate's square, over what its parents suggest
 _LEAST_GROWTH = 0.15
-_SIGNIFICANT = 1.5  # of given samples, a term stays if it is so many standard errors from zero
-_SINGULAR = 1e-8  # the least eigenvalue that given samples must leave
-_FULL = 0.6  # the most terms for each given sample
 
 Model = Callable[[Float[np.ndarray, "n modes"]], Float[np.ndarray, "n k"]]
 """The values at all points so far. Each call has the points of the last one as its first rows."""
@@ -110,37 +106,3 @@ def fit_terms(
             return design, system.fit(model(design.y))
         del system  # Its matrix is the largest thing at hand.
         count = math.ceil((1 + _REDRAW) * len(design.y))
-
-
-def grow_on_given_samples(
-    bases: Sequence[Basis],
-    y: Float[np.ndarray, "n modes"],
-    weights: Float[np.ndarray, " n"],
-    values: Float[np.ndarray, "n k"],
-    growth: Growth,
-    max_terms: int,
-) -> Iterator[Expansion]:
-    """Fit ever more terms to the same samples, for as long as the caller asks.
-
-    Samples are scarce here, so terms that they cannot tell from zero make way for new ones, and new
-    ones that would make the Gramian singular are refused.
-    """
-    terms, room = constant_term(len(bases)), min(int(_FULL * len(y)), max_terms)
-    new, refused = terms[:0], terms[:0]
-    while True:
-        system = LeastSquares(bases, np.vstack([terms, new]), y, weights)
-        if system.smallest_eigenvalue < _SINGULAR and len(new):
-            if len(new) == 1:
-                refused = np.vstack([refused, new])
-            new = new[: len(new) // 2]
-            continue
-        expansion = system.fit(values)
-        yield expansion
-        kept = (expansion.coefficients**2).sum(axis=1) > _SIGNIFICANT**2 * expansion.noise
-        kept[0] = True
-        terms = expansion.terms[kept]
-        count = min(max(2, math.ceil(growth.rate * len(terms))), room - len(terms))
-        new = _ranked(expansion, growth)[0]
-        new = new[~np.isin(keys(new), keys(refused))][: max(count, 0)]
-        if not len(new):
-            return

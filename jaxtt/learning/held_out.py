@@ -1,18 +1,19 @@
 """Samples that are fitted or held out, and the ridge regression of ALS on them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
+from scipy.linalg import lapack
 
-from ..backend import bucket, kernel, pad_to
 from ..polynomials import Basis
 from ..trains import contract_rows
 
 EXACT = 1e-26  # a mean squared error that is rounding noise
+_TAIL_ALLOWANCE = 0.25
+_OPTIMISM, _FEW = 0.5, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +25,26 @@ class Samples:
     polynomials: list[Float[np.ndarray, "_ n"]]
     """Each variable's, at the samples."""
     values: Float[np.ndarray, "outputs n"]
-    """Times the roots, and scaled to a mean square of about 1."""
+    """Times the roots, and scaled to a variance of about 1."""
     roots: Float[np.ndarray, " n"]
     """Of the weights."""
     fitted: int
 
-    def split(self, order: np.ndarray, fitted: int) -> "Samples":
+    @classmethod
+    def of(
+        cls,
+        bases: Sequence[Basis],
+        sizes: Sequence[int],
+        y: Float[np.ndarray, "n variables"],
+        weights: Float[np.ndarray, " n"],
+        values: Float[np.ndarray, "n outputs"],
+    ) -> "Samples":
+        columns, roots = zip(bases, y.T, sizes, strict=True), np.sqrt(weights / weights.mean())
+        tables = [basis.values(column, size).T for basis, column, size in columns]
+        return cls(bases, y, tables, values.T * roots, roots, len(y))
+
+    def split(self, is_held: Bool[np.ndarray, " n"]) -> "Samples":
+        order, fitted = np.argsort(is_held, kind="stable"), int((~is_held).sum())
         polynomials = [np.ascontiguousarray(table[:, order]) for table in self.polynomials]
         values, roots = self.values[:, order], self.roots[order]
         return Samples(self.bases, self.y[order], polynomials, values, roots, fitted)
@@ -37,42 +52,43 @@ class Samples:
     def predict(self, cores: Sequence[np.ndarray]) -> Float[np.ndarray, "outputs n"]:
         return contract_rows(cores, [table.T for table in self.polynomials]).T * self.roots
 
-    def held_out_squares(
+    def held_out_misses(
         self, predicted: Float[np.ndarray, "outputs n"]
-    ) -> Float[np.ndarray, " _"]:
-        return ((predicted - self.values)[:, self.fitted :] ** 2).sum(axis=0)
+    ) -> Float[np.ndarray, "_ outputs"]:
+        return (predicted - self.values)[:, self.fitted :].T
 
     def held_out_square(self, predicted: Float[np.ndarray, "outputs n"]) -> float:
-        return float(self.held_out_squares(predicted).mean())
+        return float((self.held_out_misses(predicted) ** 2).sum(axis=1).mean())
 
 
-@kernel
-def ridge_step(
-    rows: Float[Array, "k n"], targets: Float[Array, "outputs n"], penalties: Float[Array, " k"]
-) -> Float[Array, "outputs k"]:
-    """The c that minimises ‖c @ rows − targets‖² + Σ penalties · c²."""
-    gramian = rows @ rows.T
-    # This shift keeps the factorisation safe, and the second round undoes its effect.
-    shifted = gramian + jnp.diag(penalties + 1e-13 * jnp.diag(gramian))
-    factor = (jnp.linalg.cholesky(shifted, symmetrize_input=False), True)
+def error_factor(
+    misses: Float[np.ndarray, "n k"], count: int, chosen: float
+) -> Float[np.ndarray, "n k"]:
+    """Of the error's covariance, from the held-out ones among ``count`` samples.
 
-    def improve(_: int, found: Array) -> Array:
-        residual = (targets - found @ rows) @ rows.T - penalties * found
-        return found + jax.scipy.linalg.cho_solve(factor, residual.T).T
-
-    return jax.lax.fori_loop(0, 2, improve, jnp.zeros((len(targets), len(rows))))
+    It is raised if few samples make most of it. Such errors gather in corners that the held-out
+    samples more often miss than hit.
+    """
+    squares = (misses**2).sum(axis=1)
+    kurtosis = max(((squares / (squares.mean() or 1)) ** 2).mean(), 3)  # 3 for normal noise
+    # The share chosen of them also chose the model, which flatters it if they are few.
+    allowance = (1 + _TAIL_ALLOWANCE * (1 - 3 / kurtosis)) * (
+        1 + chosen * _OPTIMISM / (1 + count / _FEW)
+    )
+    return misses * (allowance / math.sqrt(len(misses)))
 
 
 def ridge(
     rows: Float[np.ndarray, "k n"], samples: Samples, penalties: Float[np.ndarray, " k"]
 ) -> Float[np.ndarray, "outputs k"]:
-    """``ridge_step`` on the fitted samples, in float64 whatever JAX's setting."""
-    size, count = bucket(len(rows), 32), bucket(samples.fitted, 256)
-    targets = samples.values[:, : samples.fitted]
-    with jax.enable_x64(True):
-        found = ridge_step(
-            pad_to(rows[:, : samples.fitted], (size, count)),
-            pad_to(targets, (bucket(len(targets), 1), count)),
-            pad_to(penalties, [size], fill=1),
-        )
-    return np.asarray(found)[: len(targets), : len(rows)]
+    """The c that minimises ‖c @ rows − values‖² + Σ penalties · c² on the fitted samples."""
+    rows, targets = rows[:, : samples.fitted], samples.values[:, : samples.fitted]
+    gramian = rows @ rows.T
+    # This shift keeps the factorisation safe, and the second round undoes its effect.
+    np.fill_diagonal(gramian, gramian.diagonal() * (1 + 1e-13) + penalties)
+    factor, failure = lapack.dpotrf(gramian.T, lower=1, clean=0)
+    found = np.zeros((len(targets), len(rows)))
+    for _ in range(0 if failure else 2):
+        residual = (targets - found @ rows) @ rows.T - penalties * found
+        found += lapack.dpotrs(factor, residual.T, lower=1)[0].T
+    return found

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from ..backend import svd
 from ..trains import orthogonalise_cores, reverse
@@ -23,6 +24,8 @@ _PROGRESS = 0.85
 _UNSEEN = 0.1  # the share of the squared error that an index which is still zero may hold
 # A value counts if its square, times the number of samples, exceeds so many times the noise's.
 _ENTRY_THRESHOLD, _RANK_THRESHOLD = 0.3, 10.0
+_MAX_ITERATIONS, _PATIENCE = 40, 3
+_TRIAL, _HORIZON = 6, 8  # iterations after which runs are compared, and how many are foreseen
 
 
 class Refinement:
@@ -125,6 +128,40 @@ class Refinement:
             wider = np.linalg.qr(np.hstack([basis, svd(gradient)[0][:, :extra]]))[0]
             basis = np.hstack([basis, wider[:, rank:]])
         return basis.reshape(r, d, -1), (basis.T @ unfolding).reshape(-1, outputs, s).swapaxes(0, 1)
+
+
+def constant_start(samples: Samples) -> list[np.ndarray]:
+    """The mean of one output."""
+    roots, values = samples.roots[: samples.fitted], samples.values[0, : samples.fitted]
+    first, *others = (np.eye(1, len(table))[:, :, None] for table in samples.polynomials)
+    return [first * (values @ roots / (roots @ roots)), *others]
+
+
+def refined(
+    starts: Sequence[Sequence[np.ndarray]],
+    samples: Samples,
+    goal: float,
+    max_rank: int,
+    rival: float = np.inf,
+) -> tuple[Refinement, int]:
+    """The best run, and the iterations of all. ``goal`` and ``rival`` are squared errors."""
+    runs, spent = [Refinement(cores, samples, max_rank) for cores in starts], 0
+    for iteration in range(_MAX_ITERATIONS):
+        least = min(run.square for run in runs)
+        # After a trial, a run goes on only if its pace would soon give it the lead.
+        lead = 2 * min(least, rival) if iteration >= _TRIAL else np.inf
+        going = [
+            run
+            for run in runs
+            if run.idle < _PATIENCE and run.square * min(run.gain, 1) ** _HORIZON <= lead
+        ]
+        if least <= goal or not going:
+            break
+        with threadpool_limits(1):  # The systems are too small to share.
+            for run in going:
+                run.iterate()
+        spent += len(going)
+    return min(runs, key=lambda run: run.square), spent
 
 
 def _advance(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ..polynomials import Basis
+from ..polynomials import Basis, Hermite
 from .designs import christoffel_points, christoffel_weights
 from .terms import Terms
 
@@ -48,7 +48,11 @@ class ValidationPoints:
             christoffel_points(bases, beyond, rng),
         )
         columns = zip(bases, laws, y.T, strict=True)
-        tilt = sum(basis.log_density(x) - law.log_density(x) for basis, law, x in columns)
+        tilt = sum(
+            basis.log_density(x) - law.log_density(x)
+            for basis, law, x in columns
+            if isinstance(basis, Hermite) and isinstance(law, Hermite)  # Others are never tilted.
+        )
         densities = np.logaddexp(0, tilt - np.log(christoffel_weights(bases, beyond, y)))
         weights = np.exp(densities.min() - densities)
         return cls(y, weights / weights.sum(), starts)

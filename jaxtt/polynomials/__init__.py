@@ -1,13 +1,26 @@
 """Laws and their bases, and polynomials whose coefficients are a train."""
 
-from .bases import Basis, Hermite, Legendre, describe_bases, draw, restore_bases
-from .functional import Constant, FunctionalTT, Sobol, degree_sizes, per_variable
+from .bases import Basis, Hermite, Legendre
+from .functional import Constant, FunctionalTT, degree_sizes
+from .law import Law
 from .loading import load
-from .moments import sandwich
+from .moments import faint_level, rounding_noise, sandwich
+from .plots import plot_density, plot_sobol
+from .sensitivity import Sobol
 from .special_cores import product, selection
+from .tables import column_labels, in_order
+from .variables import (
+    Laws,
+    Variables,
+    describe_bases,
+    draw,
+    gaussian_copula,
+    restore_bases,
+)
 
 __all__ = [
-    "Basis", "Constant", "FunctionalTT", "Hermite", "Legendre", "Sobol", "degree_sizes",
-    "describe_bases", "draw", "load", "per_variable", "product", "restore_bases", "sandwich",
-    "selection",
+    "Basis", "Constant", "FunctionalTT", "Hermite", "Law", "Laws", "Legendre", "Sobol", "Variables",
+    "column_labels", "degree_sizes", "describe_bases", "draw", "faint_level", "gaussian_copula",
+    "in_order", "load", "plot_density", "plot_sobol", "product", "restore_bases", "rounding_noise",
+    "sandwich", "selection",
 ]  # fmt: skip

@@ -1,13 +1,13 @@
 """Polynomials of many variables whose coefficients are a train."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+import warnings
+from collections.abc import Sequence, Sized
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
-from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike
 
 from ..backend import (
@@ -15,6 +15,7 @@ from ..backend import (
     PathLike,
     apply_middle,
     as_floats,
+    is_traced,
     matmul,
     namespace,
     pad_to,
@@ -24,21 +25,14 @@ from ..backend import (
 )
 from ..trains import TT, Trusted, VectorSpace, abbreviate, finite
 from . import moments, special_cores
-from .bases import Basis, describe_bases, quasi_random
+from .bases import Basis
 from .evaluation import evaluate
-
-
-class Sobol(NamedTuple):
-    """Shares of the variance, of shape (*output_shape, variables). A constant has zeros."""
-
-    first: Float[jax.Array, "*outputs variables"]
-    """Of each variable alone."""
-    total: Float[jax.Array, "*outputs variables"]
-    """Of each variable with all its interactions."""
+from .sensitivity import Sobol
+from .variables import Laws, Variables, quasi_random
 
 
 class FunctionalTT(VectorSpace):
-    """f(y) = Σ_μ coefficients[μ] P_μ(y), with independent variables under the bases' own laws.
+    """f(y) = Σ_μ coefficients[μ] P_μ(y), with variables that follow the bases' own laws.
 
     It is a pytree whose leaves are the cores. ``+``, ``-`` and ``*`` are exact, with functions of
     the same bases and with numbers.
@@ -46,25 +40,29 @@ class FunctionalTT(VectorSpace):
     Args:
         coefficients: one mode per variable. A vector-valued function has one more mode in front,
             which numbers the outputs.
-        bases: one basis for all variables of a scalar function, or a sequence with one each.
+        bases: one basis or SciPy distribution for all variables of a scalar function, a list or a
+            dict by name with one each, or a ``gaussian_copula``.
+
+    Attributes:
+        variables: their laws, names and copula. It serves wherever laws are taken.
     """
 
     coefficients: TT
-    bases: tuple[Basis, ...] = eqx.field(static=True)
+    variables: Variables = eqx.field(static=True)
 
-    def __init__(self, coefficients: TT, bases: Basis | Sequence[Basis]) -> None:
+    def __init__(self, coefficients: TT, bases: Laws) -> None:
         if not isinstance(coefficients, TT):
             raise TypeError(f"coefficients must be a TT, got {type(coefficients).__name__}.")
         modes = len(coefficients.cores)
-        one_for_outputs = not isinstance(bases, Basis) and len(bases) == modes - 1
+        one_for_outputs = isinstance(bases, Sized) and len(bases) == modes - 1
         self.coefficients = coefficients
-        self.bases = per_variable(bases, modes - one_for_outputs)
+        self.variables = Variables.of(bases, modes - one_for_outputs)
 
     @classmethod
     def additive(
         cls,
         terms: Sequence[ArrayLike],
-        bases: Basis | Sequence[Basis],
+        bases: Laws,
         *,
         constant: ArrayLike = 0.0,
     ) -> Self:
@@ -80,8 +78,18 @@ class FunctionalTT(VectorSpace):
         if offset.shape not in ((), *outputs):
             raise ValueError(f"constant must be a number or have shape {outputs.pop()}.")
         return cls(
-            TT(Trusted(special_cores.additive(offset, parts))), per_variable(bases, len(parts))
+            TT(Trusted(special_cores.additive(offset, parts))), Variables.of(bases, len(parts))
         )
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """Of each core. For a variable that a copula joins to others, it is ``Hermite()``."""
+        return self.variables.bases
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the variables, or None if they have none."""
+        return self.variables.names
 
     @property
     def cores(self) -> tuple[Float[jax.Array, "_ _ _"], ...]:
@@ -112,17 +120,23 @@ class FunctionalTT(VectorSpace):
     def __call__(self, y: ArrayLike) -> Float[jax.Array, "*batch_and_outputs"]:
         """Values of shape (..., *output_shape) at points ``y`` of shape (..., variables).
 
+        The columns of a DataFrame or a dict are matched by name.
+
         Raises:
-            ValueError: for a wrong shape, NaN or infinity.
+            ValueError: for a wrong shape, a missing name, NaN or infinity, or a transformed or
+                dependent variable outside its range.
         """
-        (points,) = as_floats([y], "y")
+        (points,) = as_floats([self.variables.arranged(y)], "y")
         count = len(self.bases)
         if points.shape[-1:] != (count,):
             raise ValueError(f"y must have shape (n, {count}) or ({count},), got {points.shape}.")
         xp, (points, (head, cores)) = unwrap((points, self._split()))
         if not count:
             return self._shaped(xp.broadcast_to(head[:, 0], (*points.shape[:-1], len(head))))
-        values = matmul(evaluate(cores, self.bases, points.reshape(-1, count)), head.T)
+        rows = points.reshape(-1, count)
+        if not is_traced(rows):
+            self.variables.require_scores(rows)
+        values = matmul(evaluate(cores, self.bases, self.variables.independent(rows)), head.T)
         return self._shaped(values.reshape(*points.shape[:-1], len(head)))
 
     def mean(self) -> Float[jax.Array, "*outputs"]:
@@ -146,9 +160,21 @@ class FunctionalTT(VectorSpace):
         return finite(full if self.output_shape else full[0, 0])
 
     def sobol(self) -> Sobol:
-        """First-order and total Sobol indices, from the cores."""
+        """First-order and total Sobol indices, from the cores.
+
+        For dependent variables it warns that they then mean something else.
+        """
+        if self.variables.correlation is not None:
+            warnings.warn(
+                "The variables are dependent, so each Sobol index is that of the part of a "
+                "variable that the earlier ones do not explain. The first variable also gets what "
+                "it shares with later ones, and another order gives other indices.",
+                stacklevel=2,
+            )
         shares = moments.sobol_indices(*self._split())
-        return Sobol(*(finite(share if self.output_shape else share[0]) for share in shares))
+        return Sobol.tree_unflatten(
+            self.names, [finite(share if self.output_shape else share[0]) for share in shares]
+        )
 
     def quantile(
         self, levels: ArrayLike, *, num_samples: int = 2**16, seed: int = 0
@@ -157,13 +183,26 @@ class FunctionalTT(VectorSpace):
         wanted = np.asarray(levels, dtype=float)
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise ValueError(f"levels must lie between 0 and 1, got {wanted}.")
-        y = quasi_random(self.bases, num_samples, seed).astype(self.coefficients.dtype)
-        xp, values = unwrap(self(y))
+        xp, values = unwrap(self.sample(num_samples, seed=seed))
         return wrap(xp.quantile(values, wanted, axis=0).astype(values.dtype))
 
-    def derivative(self, variable: int) -> Self:
-        """The partial derivative in one variable, counted from 0."""
-        variable = normalize_axis_index(variable, len(self.bases))
+    def sample(self, num_samples: int, *, seed: int = 0) -> Float[jax.Array, "n *outputs"]:
+        """Values at scrambled Sobol' points under the variables' law."""
+        y = self.variables.physical(quasi_random(self.bases, num_samples, seed))
+        return self(y.astype(self.coefficients.dtype))
+
+    def derivative(self, variable: int | str) -> Self:
+        """The partial derivative in one variable, which is named or counted from 0.
+
+        Raises:
+            ValueError: for a transformed or dependent variable. ``jax.grad`` works for those.
+        """
+        variable = self.variables.number(variable)
+        if self.variables.is_scored[variable]:
+            raise ValueError(
+                f"Variable {self.variables.label(variable)} is transformed or dependent, so the "
+                "derivative in it is no polynomial. Use jax.grad or jax.jacfwd on the function."
+            )
         k = variable + len(self.output_shape)
         _, cores = unwrap(list(self.cores))
         size = cores[k].shape[1]
@@ -176,12 +215,11 @@ class FunctionalTT(VectorSpace):
         return self._with(self.coefficients.round(tol=tol, max_rank=max_rank))
 
     def _with(self, coefficients: TT) -> Self:
-        return type(self)(coefficients, self.bases)
+        return type(self)(coefficients, self.variables)
 
     def _matched(self, other: Self) -> tuple[list[Array], list[Array]]:
         """The cores of both. A scalar function is repeated for the outputs of the other."""
-        if self.bases != other.bases:
-            raise ValueError("The functions must have the same bases. Convert one with in_basis.")
+        self.variables.require_same(other.variables)
         outputs = self.output_shape or other.output_shape
         if other.output_shape not in ((), outputs):
             raise ValueError(f"The outputs {outputs} and {other.output_shape} do not match.")
@@ -219,22 +257,25 @@ class FunctionalTT(VectorSpace):
 
     def save(self, path: PathLike) -> None:
         """Write the function atomically and without pickle. ``jaxtt.load`` reads it."""
-        write_train(path, "function", self.cores, bases=describe_bases(self.bases))
+        write_train(path, "function", self.cores, **self.variables.described())
 
-    def in_basis(self, bases: Basis | Sequence[Basis]) -> "FunctionalTT":
-        """The same polynomial in other bases, so that its moments refer to their laws."""
-        targets = per_variable(bases, len(self.bases))
+    def in_basis(self, bases: Laws) -> "FunctionalTT":
+        """The same polynomial in other bases, so that its moments refer to their laws.
+
+        Raises:
+            ValueError: if the law of a transformed or dependent variable would change.
+        """
+        targets = self.variables.replaced(bases)
         _, cores = unwrap(list(self.cores))
-        for k, (own, target) in enumerate(
-            zip(self.bases, targets, strict=True), len(self.output_shape)
-        ):
+        pairs = zip(self.bases, targets.bases, strict=True)
+        for k, (own, target) in enumerate(pairs, len(self.output_shape)):
             if own != target:
                 change = own.change_to(target, cores[k].shape[1]).astype(cores[k].dtype)
                 cores[k] = apply_middle(change, cores[k])
         return FunctionalTT(TT(Trusted(cores)), targets)
 
     def __repr__(self) -> str:
-        kinds = "/".join(sorted({type(basis).__name__ for basis in self.bases}))
+        kinds = "/".join(sorted({type(basis).__name__ for basis in self.variables.laws}))
         output = f"{self.output_shape[0]} outputs" if self.output_shape else "scalar"
         return (
             f"FunctionalTT({len(self.bases)} {kinds} variables, {output}, "
@@ -258,19 +299,6 @@ class Constant(FunctionalTT):
 
     def _one(self) -> Self:
         return self._with(TT([np.ones((1, 1, 1), self.coefficients.dtype)]))
-
-
-def per_variable(bases: Basis | Sequence[Basis], count: int) -> tuple[Basis, ...]:
-    """One basis for each of ``count`` variables."""
-    if isinstance(bases, Basis):
-        return (bases,) * count
-    if not isinstance(bases, Sequence) or not all(isinstance(basis, Basis) for basis in bases):
-        raise TypeError(
-            f"Expected a basis such as jaxtt.Legendre(), or a list of them, got {bases!r}."
-        )
-    if len(bases) != count:
-        raise ValueError(f"There are {count} variables but {len(bases)} bases. Give one for each.")
-    return tuple(bases)
 
 
 def degree_sizes(degree: int | Sequence[int], count: int) -> list[int]:

@@ -2,8 +2,8 @@
 
 from ..backend import MAX_BYTES, PathLike, read_archive, sequence
 from ..trains import TT, TTOperator
-from .bases import restore_bases
 from .functional import FunctionalTT
+from .variables import Variables
 
 
 def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> TT | TTOperator | FunctionalTT:
@@ -16,5 +16,5 @@ def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> TT | TTOperator | Fun
     with read_archive(path, ["train", "operator", "function"], max_bytes) as (header, arrays):
         cores = sequence("cores", arrays)
         if header["kind"] == "function":
-            return FunctionalTT(TT(cores), restore_bases(header["bases"]))
+            return FunctionalTT(TT(cores), Variables.restored(header))
         return TT(cores) if header["kind"] == "train" else TTOperator(cores)

@@ -2,9 +2,20 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from jaxtyping import Float
 
-from ..backend import Array, apply_right, matmul, namespace, normalise
+from ..backend import Array, apply_right, matmul, namespace
+
+
+def rounding_noise(dtype: np.dtype) -> float:
+    """A relative variation below this one may be rounding alone."""
+    return float(np.finfo(dtype).eps) ** 0.8
+
+
+def faint_level(dtype: np.dtype) -> float:
+    """An output that is this much smaller than another may be that one's rounding error."""
+    return 100 * float(np.finfo(dtype).eps)
 
 
 def sandwich(
@@ -38,7 +49,8 @@ def sobol_indices(
     xp = namespace((head, cores))
     if not cores:
         return [xp.zeros((len(head), 0), head.dtype)] * 2
-    head = normalise(head)[0]
+    peaks = xp.abs(head).max(axis=1, keepdims=True)
+    head = head / xp.where(peaks > 0, peaks, 1)
     moments = right_moments(cores, head)
     firsts, owns, left_mean = [], [], head
     for core, (mean, covariance) in zip(cores, moments[1:], strict=True):
@@ -49,7 +61,9 @@ def sobol_indices(
 
     totals = (_by_outputs if 2 * len(head) < len(cores) else _by_variables)(head, cores, owns)
     variance = (matmul(head, moments[0][1]) * head).sum(axis=1, keepdims=True)
-    divisor = xp.where(variance > 0, variance, xp.inf)
+    # Rounding leaks the mean into the other terms.
+    square = variance + matmul(head, moments[0][0]) ** 2
+    divisor = xp.where(variance > rounding_noise(head.dtype) ** 2 * square, variance, xp.inf)
     return [(xp.stack(parts, axis=1) / divisor).clip(0, 1) for parts in (firsts, totals)]
 
 

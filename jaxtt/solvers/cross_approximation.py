@@ -3,8 +3,9 @@
 import math
 import operator
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import jax
@@ -13,9 +14,9 @@ import scipy.linalg
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from ..backend import apply_middle, normalise, svd
-from ..polynomials import Basis, FunctionalTT, degree_sizes, draw
-from ..trains import TT, Truncation, entries, norm, reverse, round_cores
+from ..backend import apply_middle, svd
+from ..polynomials import FunctionalTT, Laws, Variables, degree_sizes, draw
+from ..trains import TT, Truncation, add, entries, norm, reverse, round_cores
 from .black_box import BlackBox, Indices
 
 _CHECKS = 1000  # fresh entries that measure the error after each sweep
@@ -31,7 +32,8 @@ class Cross:
     Attributes:
         train: the tensor of the values. For bases, they are those at the Gauss points.
         function: the polynomial through those values, or None if a shape was given.
-        error: the relative root mean square error at fresh random entries or points.
+        error: the relative root mean square error at fresh random entries or points. Of a function
+            with several outputs, it is the largest of their own relative errors.
         converged: whether that is within the tolerance.
         evaluations: how many entries or points the black box was asked for.
     """
@@ -45,7 +47,7 @@ class Cross:
 
 def cross(
     black_box: Callable[[np.ndarray], ArrayLike],
-    domain: Sequence[int] | Sequence[Basis],
+    domain: Sequence[int] | Laws,
     *,
     degree: int | Sequence[int] | None = None,
     tol: float = 1e-6,
@@ -59,8 +61,8 @@ def cross(
     Args:
         black_box: from a NumPy array of shape (n, modes) to values of shape (n,) or (n, outputs).
             It is never asked for the same row twice.
-        domain: the tensor's shape, and the rows are indices. Or one basis for each variable, and
-            the rows are points.
+        domain: the tensor's shape, and the rows are indices. Or a law for each variable, as
+            ``fit`` takes them, and the rows are points.
         degree: for bases, the degree in all variables or in each.
         tol: bound on the relative error. A miss warns, and the result is not ``converged``.
         start: indices of shape (n, modes) that matter, such as a narrow peak that random entries
@@ -73,9 +75,12 @@ def cross(
         TypeError: if the values are traced.
         ValueError: if they have a wrong shape, or are NaN or infinite.
     """
-    bases = [entry for entry in np.atleast_1d(np.array(domain, object)) if isinstance(entry, Basis)]
-    if isinstance(domain, Basis) or not len(domain) or len(bases) not in (0, len(domain)):
+    is_listed = isinstance(domain, Sized) and len(domain) > 0
+    is_law = [not isinstance(entry, Real | np.ndarray | jax.Array) for entry in _entries(domain)]
+    if not is_listed or len(set(is_law)) > 1:
         raise ValueError("domain must list one size for each mode, or one basis for each variable.")
+    variables = Variables.of(domain if is_law[0] else [])
+    bases = variables.bases
     if bool(bases) == (degree is None):
         raise ValueError("degree is needed with bases, and only then.")
     sizes: Any = domain if degree is None else degree_sizes(degree, len(bases))
@@ -83,7 +88,7 @@ def cross(
         raise ValueError(f"Every size must be at least 1, got {sizes}.")
     Truncation(tol, max_rank, 1, np.dtype(float))  # checks both
     rules = [basis.quadrature(size) for basis, size in zip(bases, sizes, strict=False)]
-    rng, box = np.random.default_rng(seed), BlackBox(black_box, sizes, rules)
+    rng, box = np.random.default_rng(seed), BlackBox(black_box, sizes, rules, variables)
 
     hints = np.zeros((0, len(sizes)), dtype=int) if start is None else np.atleast_2d(start)
     if (
@@ -95,22 +100,31 @@ def cross(
             f"start must hold indices of shape (n, {len(sizes)}) within {tuple(sizes)}."
         )
     pivots = _first_pivots(box, hints, min(_SEARCH, max_evaluations), rng)
-    cores, error = _approximate(box, pivots, tol, max_rank, max_evaluations, rng)
+    # Each output of a function must meet the tolerance, even if it has all the error.
+    inner = tol / math.sqrt(len(box.scales)) if bases else tol
+    cores, error = _approximate(box, pivots, inner, max_rank, max_evaluations, rng)
 
     dtype, skip = jax.dtypes.canonicalize_dtype(box.dtype), len(box.outputs)
+    if skip:
+        cores[0] = cores[0] * box.scales[:, None]
     function, advice = None, "tol, max_rank or max_evaluations"
     if bases:
         pairs = list(zip(bases, rules, strict=True))
         # The tensor was weighted, so that its norm is the function's.
         to_coefficients = [b.values(y, len(y)).T * np.sqrt(w) for b, (y, w) in pairs]
         coefficients = [*cores[:skip], *map(apply_middle, to_coefficients, cores[skip:])]
-        function = FunctionalTT(TT([core.astype(dtype) for core in coefficients]), bases)
+        y = variables.physical(draw(bases, _CHECKS, rng))
+        values = box.call(y)
+        if skip:
+            coefficients = _with_constants(coefficients, values, box.is_constant)
+        function = FunctionalTT(TT([core.astype(dtype) for core in coefficients]), variables)
         cores[skip:] = [
             c / np.sqrt(w)[:, None] for c, (_, w) in zip(cores[skip:], rules, strict=True)
         ]
-        y = draw(bases, _CHECKS, rng)
-        advice = advice if error > tol else "degree"
-        error = _relative_error(np.asarray(function(y.astype(dtype))), box.call(y))
+        advice = advice if error > inner else "degree"
+        found = np.asarray(function(y.astype(dtype))).reshape(len(y), -1)
+        floors = np.where(box.is_noise, box.scales * math.sqrt(len(y)), 0)
+        error = max(map(_relative_error, found.T, values.reshape(len(y), -1).T, floors))
     if error > tol:
         warnings.warn(
             f"cross reached an error of {error:.1e}, not tol={tol:g}. Raise {advice}.", stacklevel=2
@@ -118,6 +132,21 @@ def cross(
     return Cross(
         TT([core.astype(dtype) for core in cores]), function, error, error <= tol, box.calls
     )
+
+
+def _entries(domain: Any) -> list[Any]:
+    return list(domain) if isinstance(domain, Sequence | np.ndarray | jax.Array) else [domain]
+
+
+def _with_constants(
+    cores: list[np.ndarray], values: Float[np.ndarray, "n outputs"], is_constant: np.ndarray
+) -> list[np.ndarray]:
+    """Rounding has mixed a little of the other outputs into a constant one."""
+    if not is_constant.any():
+        return cores
+    levels = np.where(is_constant, values.mean(axis=0), 0)[None, :, None]
+    constants = [levels, *(np.eye(1, core.shape[1])[:, :, None] for core in cores[1:])]
+    return add([[cores[0] * ~is_constant[:, None], *cores[1:]], constants])
 
 
 def _first_pivots(box: BlackBox, hints: Indices, budget: int, rng: np.random.Generator) -> Indices:
@@ -149,10 +178,9 @@ def _first_pivots(box: BlackBox, hints: Indices, budget: int, rng: np.random.Gen
     return np.vstack([hints, tried[np.argsort(-values)[:_EXTRA]]])
 
 
-def _relative_error(found: np.ndarray, values: np.ndarray) -> float:
-    (found, values), _ = normalise(np.stack([found, values]))
-    difference = np.linalg.norm(found - values)
-    return float(difference and difference / (np.linalg.norm(values) or difference))
+def _relative_error(found: np.ndarray, values: np.ndarray, floor: float = 0.0) -> float:
+    difference = math.hypot(*(found - values))
+    return difference and difference / (max(math.hypot(*values), floor) or difference)
 
 
 def _approximate(

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import apply_left, apply_middle, pad_to, require_concrete, require_finite
-from ..polynomials import Basis, FunctionalTT, product
+from ..polynomials import Basis, FunctionalTT, Hermite, product
 from ..trains import TT, add, contract_rows, norm, orthogonalise_cores, product_cores, round_cores
 from . import amen
 
@@ -58,7 +58,9 @@ def exp(exponent: FunctionalTT, *, tol: float = 1e-5, max_rank: int = 300) -> Ex
     require_finite(exponent.cores, "the cores")
     if not (isinstance(tol, Real) and 0 < tol < math.inf):
         raise ValueError(f"tol must be a positive number, got {tol!r}.")
-    bases, dtype = exponent.bases, exponent.coefficients.dtype
+    # A transformed variable is a normal one in disguise, with the same coefficients.
+    bases = [basis if basis.is_polynomial else Hermite() for basis in exponent.bases]
+    dtype = exponent.coefficients.dtype
     head = [] if exponent.output_shape else [np.ones((1, 1, 1))]
     h = round_cores(head + [np.asarray(core, float) for core in exponent.cores], None, None)
     slopes = [round_cores(_derivative(h, bases, k), _NEGLIGIBLE, None) for k in range(len(bases))]
@@ -82,7 +84,7 @@ def exp(exponent: FunctionalTT, *, tol: float = 1e-5, max_rank: int = 300) -> Ex
             stacklevel=2,
         )
     cores = [apply_left(best[0][0], best[1]), *best[2:]] if head else best
-    function = FunctionalTT(TT([core.astype(dtype) for core in cores]), bases)
+    function = FunctionalTT(TT([core.astype(dtype) for core in cores]), exponent.variables)
     return Exponential(function, least, least <= tol)
 
 

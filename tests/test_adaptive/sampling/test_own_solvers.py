@@ -45,7 +45,7 @@ def test_own_solver_is_counted_and_never_asked_twice(projection, capsys):
 
 
 def test_progress_shows_on_a_terminal(capsys, monkeypatch):
-    monkeypatch.setattr("adaptive.sampling.sampler._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxtt.running.workers._QUIET_SECONDS", 0)
     solve(tol=0.03)
     assert not capsys.readouterr().err
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -183,3 +183,55 @@ def test_resuming_at_every_step_and_towards_a_smaller_tolerance(estimator, proje
         adaptive.solve(adaptive.Problem(PROBLEM.mesh, field), degree=2, seed=1, checkpoint=path)
     with pytest.raises(FileNotFoundError, match="create the folder"):
         run(checkpoint=tmp_path / "missing" / "run", callback=pytest.fail)
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_run_that_dies_within_a_step_repeats_no_solve(workers, tmp_path):
+    solved, deaths = [], [3, 5, 9, 1]
+
+    def dying(space, y):
+        rows = solvers.plain(space, y)
+        if deaths and len(solved) >= deaths[0]:
+            del deaths[0]
+            raise SystemExit  # Nothing catches it, so only what is on the disk survives.
+        solved.extend((space.size, *row) for row in y)
+        return rows
+
+    with ThreadPoolExecutor(2) as pool:
+        run = partial(
+            solve, solver=dying, checkpoint=tmp_path / "run", executor=(workers and pool) or None
+        )
+        while deaths:
+            with pytest.raises(SystemExit):
+                run()
+        result = run()
+    assert_same(result, serial(solvers.plain))
+    assert len(solved) == len(set(solved)) == result.num_solves
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_solves_of_an_unfinished_first_step_are_kept_for_their_own_run(tmp_path):
+    solved = []
+
+    def dying(space, y):
+        for row in y:
+            if len(solved) == 3:
+                raise SystemExit
+            solved.append(row)
+            yield solvers.plain(space, [row])[0]
+
+    settings = adaptive.Settings.paper(max_steps=1)
+    run = partial(solve, checkpoint=tmp_path / "run", settings=settings)
+    with pytest.raises(SystemExit):
+        run(solver=dying)
+    with pytest.raises(ValueError, match="not finished a step"):
+        adaptive.load(tmp_path / "run")
+    with pytest.raises(ValueError, match="another run"):
+        run(seed=1)
+    result = run(solver=lambda space, y: solved.extend(y) or solvers.plain(space, y))
+    assert len(solved) == result.num_solves
+
+
+def test_solves_of_another_problem_are_not_kept(tmp_path):
+    assert not solve(solver=partial(solvers.plain, source=2), checkpoint=tmp_path / "run").converged
+    assert not (tmp_path / "run.journal").exists()
