@@ -22,7 +22,7 @@ from .regression import chaospy_fit
 Model = Callable[[np.ndarray], Any]
 
 _FRESH = 5000
-_MOST_CANDIDATES = 5000  # terms that LARS chooses from
+_CANDIDATES_PER_SAMPLE = 3  # the most terms that LARS chooses from
 
 
 class _Timed:
@@ -70,10 +70,11 @@ def race(name: str, budget: int) -> dict[str, Any]:
         return found.function
 
     outcome = measured(ours) | {"claimed": claims[0]}
-    sparse = _degrees(model.count, budget / 2, min(20 * budget, _MOST_CANDIDATES))
+    sparse = _degrees(model.count, budget / 4, _CANDIDATES_PER_SAMPLE * budget)
     peers: list[tuple[str, Callable[..., Model], list[Any]]] = [
-        ("openturns", _openturns, sparse[:: -(-len(sparse) // 4)][:3] + sparse[-1:]),
-        ("pyapprox", _pyapprox, [1, 2]),
+        ("openturns", _openturns, [sparse[0], sparse[len(sparse) // 2], sparse[-1]]),
+        # Leja points need far more steps, whose cost grows quickly.
+        ("pyapprox", _pyapprox, [0] + [1] * (budget <= 100) + [2] * (100 < budget <= 300)),
         ("chaospy", _chaospy, _degrees(model.count, 0, budget)[-4:]),
     ]
     outcome["peers"] = {
@@ -92,6 +93,8 @@ def _degrees(count: int, least: float, most: float) -> list[int]:
 def _openturns(model: _Timed, budget: int, degree: int) -> Model:
     """LARS with the corrected leave-one-out error, on Sobol' points."""
     ot = optional("openturns")
+    # Its default, an SVD at each step, takes minutes at 1,000 samples.
+    ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     law = ot.JointDistribution([ot.Uniform(-1, 1)] * model.count)
     y = ot.LowDiscrepancyExperiment(ot.SobolSequence(), law, budget).generate()
     basis = ot.OrthogonalProductPolynomialFactory([ot.LegendreFactory()] * model.count)
@@ -109,7 +112,10 @@ def _openturns(model: _Timed, budget: int, degree: int) -> Model:
 
 
 def _pyapprox(model: _Timed, budget: int, growth: int) -> Model:
-    """Dimension-adaptive on Leja points, with ``growth`` more of them on each level."""
+    """Dimension-adaptive, with ``growth`` more Leja points on each level.
+
+    For 0 it has Clenshaw-Curtis points, as in its tutorial.
+    """
     grids, indices = (
         optional(f"pyapprox.surrogates.{m}") for m in ("sparsegrids", "affine.indices")
     )
@@ -117,11 +123,11 @@ def _pyapprox(model: _Timed, budget: int, growth: int) -> Model:
     laws = [optional("pyapprox.probability").UniformMarginal(-1.0, 1.0, backend)] * model.count
     factory = grids.TensorProductSubspaceFactory(
         backend,
-        grids.create_basis_factories(laws, backend, "leja"),
-        indices.LinearGrowthRule(scale=growth, shift=1),
+        grids.create_basis_factories(laws, backend, "leja" if growth else "clenshaw_curtis"),
+        indices.LinearGrowthRule(growth, 1) if growth else indices.ClenshawCurtisGrowthRule(),
     )
     fitter = grids.SingleFidelityAdaptiveSparseGridFitter(
-        backend, factory, indices.MaxLevelCriteria(40, 1.0, backend)
+        backend, factory, indices.MaxLevelCriteria(20, 1.0, backend)
     )
     spent = 0
     # The step that passes the budget is granted.

@@ -173,7 +173,7 @@ def _dtype() -> np.dtype:
 
 def _precision() -> float:
     """No run goes on below this error, as rounding alone makes a good part of it."""
-    return 100 * float(np.finfo(_dtype()).eps) if _dtype() == np.float64 else 2e-7
+    return 10 * float(np.finfo(_dtype()).eps) if _dtype() == np.float64 else 2e-7
 
 
 def _outcome(knowledge: Knowledge, runs: Runs, rtol: float, limit: str) -> Learned:
