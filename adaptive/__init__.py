@@ -3,7 +3,11 @@
 Importing this package turns on 64-bit floats in JAX, as it cannot work without them.
 """
 
+import os
+
 import jax
+
+from fem.solving import available_cores
 
 from .estimators import Estimator, certify, certify_rms, polish
 from .loop import Settings, solve
@@ -21,6 +25,9 @@ from .results import Result, Step, load
 from .surrogates import Estimate, coefficient_error, sampled_error
 
 jax.config.update("jax_enable_x64", True)
+if available_cores() == 1:
+    # With one thread, JAX would wait for ever in a callback for a copy that needs the same thread.
+    os.environ.setdefault("PJRT_NPROC", "2")
 
 __all__ = [
     "AffineField",

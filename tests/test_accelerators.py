@@ -1,6 +1,8 @@
 """What can be checked of a GPU run on any machine."""
 
+import os
 import re
+import subprocess
 import sys
 from functools import partial
 
@@ -104,3 +106,15 @@ def test_reads_from_the_device_are_few_whatever_the_size(field, monkeypatch):
     )
     assert np.count_nonzero(result.surrogate.degrees) > 8 and result.history[-1].triangles > 150
     assert 5 <= max(reads[1:-1]) <= 17 + 3 * 5, reads  # three in each of five rounds of growth
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to pin a process")
+def test_callbacks_do_not_hang_on_one_core():
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import adaptive, jax, numpy as np
+square = jax.jit(lambda x: jax.pure_callback(np.square, x, x @ x).mean())
+assert square(np.ones((600, 600))) == 600**2
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

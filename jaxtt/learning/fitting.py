@@ -102,7 +102,8 @@ def fit(
 
 def _dtype(*given: Any) -> np.dtype:
     """The common one of the points and the values, as far as JAX has it."""
-    arrays = [np.asarray(a[next(iter(a))] if isinstance(a, dict) else a) for a in given]
-    return as_floats(
-        [np.zeros(0, a.dtype if a.dtype.kind == "f" else int) for a in arrays], "y and values"
-    )[0].dtype
+    dtypes = [getattr(array, "dtype", None) for array in given]
+    alike = [
+        np.zeros(0, d) if isinstance(d, np.dtype) and d.kind in "biuf" else 0.0 for d in dtypes
+    ]
+    return as_floats(alike, "y and values")[0].dtype

@@ -45,25 +45,20 @@ class Knowledge:
         # The points lean towards the tails, where the values may be far larger than is typical.
         densities = [belief.density(independent) for belief in self._beliefs.values()]
         outputs = Outputs(values, 1 / np.mean(densities or [np.ones(len(y))], axis=0), self._metric)
-        self._beliefs = {
+        beliefs = {
             key: self._beliefs[key].updated(independent, group.values)
             if key in self._beliefs
             else Belief.first(bases, independent, group.values)
             for key, group in outputs.groups.items()
         }
-        self._outputs, self.count = outputs, len(y)
-        self._trials = {
-            key: tried(self._trials.get(key), belief) for key, belief in self._beliefs.items()
-        }
-        self._misses = {key: self._best(key).misses for key in self._beliefs}
-        self.error, self._errors = outputs.errors(self._misses)
-        if self.count < MIN_SAMPLES:
-            self.error = math.inf
+        trials = {key: tried(self._trials.get(key), belief) for key, belief in beliefs.items()}
+        best = {key: t if t and t.is_ahead else beliefs[key] for key, t in trials.items()}
+        error, errors = outputs.errors({key: found.misses for key, found in best.items()})
+        # Nothing changes before here, so that Ctrl-C finds a whole state.
+        self._outputs, self._beliefs, self._trials, self._best = outputs, beliefs, trials, best
+        self.error, self._errors = error if len(y) >= MIN_SAMPLES else math.inf, errors
+        self.count = len(y)
         self._history.append((self.count, self.error))
-
-    def _best(self, key: Any) -> Belief | LowRank:
-        trial, belief = self._trials[key], self._beliefs[key]
-        return trial if trial and trial.beats(belief) else belief
 
     def _earlier(self) -> tuple[int, float] | None:
         """The count and the error at about half the samples."""
@@ -111,7 +106,7 @@ class Knowledge:
         self, dtype: np.dtype
     ) -> tuple[FunctionalTT, float, Float[np.ndarray, " outputs"]]:
         """Also the error of all outputs, and of each."""
-        fits = {key: GroupFit(self._best(key).cores, m) for key, m in self._misses.items()}
+        fits = {key: GroupFit(found.cores, found.misses) for key, found in self._best.items()}
         function = self._outputs.function(fits, self._variables, dtype)[0]
         floor = float(np.finfo(dtype).eps) if self.count >= MIN_SAMPLES else math.inf
         return function, math.hypot(self.error, floor), np.hypot(self._errors, floor)

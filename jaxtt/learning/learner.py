@@ -121,6 +121,8 @@ def learn(
         runs.give(given.y, given.values)
     if operator.index(budget) < max(MIN_SAMPLES - len(runs.samples()[0]), 0):
         raise ValueError(f"learn needs {MIN_SAMPLES} samples or more, but the budget is {budget}.")
+    if given and not budget:  # No point of its own will make up for their faults.
+        given.telling_sizes([2] * len(variables))
     knowledge = Knowledge(variables, metric)
 
     def unfinished() -> Learned | None:

@@ -24,27 +24,26 @@ class LowRank:
     cores: list[np.ndarray]
     misses: Float[np.ndarray, "_ 1"]
     count: int
-    was_ahead: bool
-
-    def beats(self, belief: Belief) -> bool:
-        return self.was_ahead and self.count == len(belief.values)
+    is_ahead: bool
 
 
 def tried(last: LowRank | None, belief: Belief) -> LowRank | None:
     """A new train if one is due. It never starts from the expansion, which saw every sample."""
     posterior, (count, outputs) = belief.posterior, belief.values.shape
     rival = float((belief.misses**2).sum())
-    is_due = last is None or last.was_ahead or count >= _RETRY * last.count
-    if outputs > 1 or count < _LEAST_SAMPLES or len(posterior.bases) < 3 or not is_due:
+    is_due = last is None or last.is_ahead or count >= _RETRY * last.count
+    if outputs > 1 or count < _LEAST_SAMPLES or len(posterior.bases) < 3:
+        return None
+    if not is_due:
         return last
     is_seen = posterior.coefficients[:, 0] ** 2 > posterior.doubts
     sizes = posterior.prior.terms[is_seen].max(axis=0, initial=0) + 1 + _SPARE_DEGREES
-    if last and last.was_ahead:
+    if last and last.is_ahead:
         sizes = np.maximum(sizes, [core.shape[1] for core in last.cores])
     samples = Samples.of(posterior.bases, sizes, posterior.y, belief.weights, belief.values)
     samples = samples.split(np.arange(count) % _HELD_OUT == 0)
     start = constant_start(samples)
-    if last and last.was_ahead:
+    if last and last.is_ahead:
         start = [pad_to(core, (len(core), n)) for core, n in zip(last.cores, sizes, strict=True)]
     run = refined([start], samples, EXACT, _MAX_RANK, rival)[0]
     misses = error_factor(samples.held_out_misses(samples.predict(run.cores)), count, 1.0)

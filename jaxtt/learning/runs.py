@@ -56,10 +56,6 @@ class Runs:
     def evaluations(self) -> int:
         return int((self._states[self.given :] != _PENDING).sum())
 
-    @property
-    def pending(self) -> int:
-        return int((self._states == _PENDING).sum())
-
     def samples(self, end: int | None = None) -> tuple[Float[np.ndarray, "n _"], np.ndarray]:
         """Those that succeeded, among the first ``end`` points."""
         rows = np.flatnonzero(self._states[:end] == _DONE)

@@ -51,8 +51,8 @@ class Variables:
             found = laws
         elif isinstance(laws, Mapping):
             found = cls(_as_bases(list(laws.values())), tuple(map(str, laws)))
-        elif isinstance(laws, Sequence) and not isinstance(laws, str):
-            found = cls(_as_bases(laws))
+        elif isinstance(laws, Sequence | np.ndarray) and not isinstance(laws, str):
+            found = cls(_as_bases(list(laws)))
         else:
             found = cls(_as_bases([laws]) * (1 if count is None else count))
         if count not in (None, len(found)):

@@ -54,7 +54,7 @@ class Workers:
             while patient and flying:
                 for future in _next_done(flying):
                     number = flying.pop(future)
-                    if not future.cancelled() and future.exception() is None:
+                    if not future.cancelled() and isinstance(future.exception(), Exception | None):
                         with contextlib.suppress(Exception):  # The first error is the one to show.
                             receive(number, future.result)
             raise
