@@ -9,8 +9,8 @@ import fem
 def main(count=10, path="polishing.png"):
     field = adaptive.AffineField(adaptive.fourier_modes(decay=2, count=count))
     problem = adaptive.Problem(fem.Mesh.lshape(), field)
-    starved = adaptive.Settings(sample_growth=0.01, max_steps=9)
-    before = adaptive.solve(problem, tol=1e-3, settings=starved)
+    starved = adaptive.Settings(estimator="exact", sample_growth=0.01, max_steps=8)
+    before = adaptive.solve(problem, tol=5e-4, settings=starved)
     after = adaptive.polish(problem, before.surrogate)
 
     figure = Figure(figsize=(9, 3.4), layout="constrained")
