@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+from . import solids
 from .standard import PROBLEMS
 
 FIELDS = ("affine", "lognormal")
@@ -26,6 +27,9 @@ for name in PROBLEMS:
     FULL[f"sweeps/{name}"] = ("standard.sweeps", [name])
 for first in range(100, 200, 25):  # The defaults were chosen on seeds below 40.
     FULL[f"random/seeds {first} to {first + 24}"] = ("standard.random", [first, 25])
+for name, seed in itertools.product(solids.PROBLEMS, range(3)):
+    FULL[f"solids/{name}/seed {seed}"] = ("solids.run", [name, seed])
+FULL["growth in 3D"] = ("solids.growth", [])
 for field in FIELDS:
     FULL[f"runs/{field}"] = ("runs.whole_run", [field])
     FULL[f"gradient/{field}"] = ("runs.gradient", [field])

@@ -3,28 +3,32 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 import adaptive
+import fem
 from adaptive.discrete import DiscreteProblem
 from adaptive.surrogates import stratified_draw
 from jaxtt.backend import in_blocks
 
 _BATCH_ENTRIES = 4e6  # quadrature points times samples
+_REFINED_AGAIN = 0.05  # of the cells in 3D
 
 
 def relative_energy_error(
     problem: adaptive.Problem, u: Any, *, fine: int = 24, coarse: int = 2000, seed: int = 1234
 ) -> float:
-    """The root mean square of ‖a^½ ∇(exact − u)‖ over that of ‖a^½ ∇exact‖.
+    """The root mean square of the energy norm of exact − u, over that of the exact solution.
 
-    The exact solution is taken on the twice refined mesh, at ``fine`` draws from the parameters'
-    law. The error against solves on u's own mesh is a part of that, and has the heavy tails. So it
-    is averaged over ``coarse`` further draws, as a control variate.
+    That is taken on the twice refined mesh, at ``fine`` draws from the parameters' law. In 3D, only
+    the cells with the largest errors are refined the second time. The error against solves on u's
+    own mesh is a part of the whole, and has the heavy tails. So it is averaged over ``coarse``
+    further draws, as a control variate.
     """
     rng, laws, elements = np.random.default_rng(seed), u.space.laws, u.space.elements
     few, many = (stratified_draw(laws, count if laws else 1, rng) for count in (fine, coarse))
     once, first = elements.refined_uniformly()
-    twice, second = once.refined_uniformly()
+    twice, second = _refined_again(problem, elements, once, first)
     own = DiscreteProblem(problem, elements)
     whole, energy = _squares(
         DiscreteProblem(problem, twice), few, lambda y: second @ (first @ u(y).T)
@@ -34,15 +38,30 @@ def relative_energy_error(
     return float(np.sqrt((whole - part) / energy + tails / mean_energy))
 
 
+def _refined_again(
+    problem: adaptive.Problem, coarse: fem.Space, once: fem.Space, transfer: sp.csr_array
+) -> tuple[fem.Space, sp.csr_array]:
+    if once.mesh.dimension == 2:
+        return once.refined_uniformly()
+    old, new = (DiscreteProblem(problem, each).solve(problem.centre).T for each in (coarse, once))
+    squares = (once.weights * (once.gradients(new - transfer @ old) ** 2).sum(axis=(1, 3))).sum(1)
+    marked = np.argsort(-squares)[: int(_REFINED_AGAIN * len(squares))]
+    mesh, parents = once.mesh.bisect(marked, all_edges=True)
+    twice = fem.Space(mesh, once.degree)
+    return twice, once.transfer(twice, parents)
+
+
 def _squares(discrete: DiscreteProblem, y: np.ndarray, surrogate: Any) -> np.ndarray:
     """The mean energies of the error and of the solution."""
-    elements, totals = discrete.elements, np.zeros(2)
+    elements, equation, totals = discrete.elements, discrete.equation, np.zeros(2)
     size = max(int(_BATCH_ENTRIES / elements.weights.size) // 32 * 32, 32)
     for batch in in_blocks(y, size):
         exact = discrete.solve(batch).T
-        errors = exact - np.asarray(surrogate(batch))
+        errors, exact = exact - np.asarray(surrogate(batch)), exact - discrete.boundary.level
+        totals[0] += (errors * equation.lower_images(batch, errors)).sum()
+        totals[1] += equation.lower_squares(batch, exact).sum()
         for k, one in enumerate(batch):
             slopes = elements.gradients(np.column_stack([errors[:, k], exact[:, k]]))
             density = elements.weights[:, :, None] * discrete.coefficient(one[None])
-            totals += (density * (slopes**2).sum(axis=1)).sum(axis=(0, 1))
+            totals += (density * (slopes * equation.fluxes(slopes)).sum(axis=1)).sum(axis=(0, 1))
     return totals / len(y)

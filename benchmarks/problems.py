@@ -23,10 +23,10 @@ def paper_problem(
 
 
 def _labelled(mesh: fem.Mesh, label: Callable[[np.ndarray], np.ndarray]) -> fem.Mesh:
-    """With a subdomain for each label, from 0, of the triangles' centres."""
-    labels = label(mesh.points[mesh.triangles].mean(axis=1).T)
+    """With a subdomain for each label, from 0, of the cells' centres."""
+    labels = label(mesh.points[mesh.cells].mean(axis=1).T)
     parts = {str(k): labels == k for k in np.unique(labels[labels >= 0])}
-    return fem.Mesh(mesh.points, mesh.triangles, boundaries=mesh.boundaries, subdomains=parts)
+    return fem.Mesh(mesh.points, mesh.cells, boundaries=mesh.boundaries, subdomains=parts)
 
 
 def _blocks(columns: int, rows: int, divisions: int) -> fem.Mesh:
@@ -41,6 +41,20 @@ def thermal_block(side: int) -> adaptive.Problem:
     mesh = _blocks(side, side, 2 * side)
     modes = adaptive.Modes.from_subdomains(list(mesh.subdomains))
     return adaptive.Problem(mesh, adaptive.AffineField(modes, 0.0, bounds=(0.1, 1.0)))
+
+
+def solid_thermal_block(divisions: int = 4) -> adaptive.Problem:
+    """The same in the 2×2×2 parts of a cube."""
+    mesh = _labelled(fem.Mesh.unit_cube(divisions=divisions), lambda x: [4, 2, 1] @ (x > 0.5))
+    modes = adaptive.Modes.from_subdomains(list(mesh.subdomains))
+    return adaptive.Problem(mesh, adaptive.AffineField(modes, 0.0, bounds=(0.1, 1.0)))
+
+
+def lognormal_cube() -> adaptive.Problem:
+    """Matérn 3/2, length 0.5, variance 0.5, 20 modes, with f = 1 and u = 0 on the boundary."""
+    mesh = fem.Mesh.unit_cube()
+    modes = adaptive.Modes.from_covariance(mesh, adaptive.matern(0.5, variance=0.5), 20)
+    return adaptive.Problem(mesh, adaptive.LognormalField(modes))
 
 
 def flow_cell(count: int = 20) -> adaptive.Problem:
@@ -131,7 +145,7 @@ def _random_layers(rng: np.random.Generator, count: int, contrast: float) -> tup
     x, y = mesh.points.T
     y = y + rng.uniform(0, 0.1) * np.sin(2 * np.pi * y) + rng.uniform(0, 0.3) * x * y * (1 - y)
     named = {"boundaries": mesh.boundaries, "subdomains": mesh.subdomains}
-    return _piecewise(rng, fem.Mesh(np.column_stack([x, y]), mesh.triangles, **named), contrast)
+    return _piecewise(rng, fem.Mesh(np.column_stack([x, y]), mesh.cells, **named), contrast)
 
 
 def _random_expansion(

@@ -110,6 +110,12 @@ def _standard(case: Case) -> Case:
     }
 
 
+def _growth(case: Case) -> Case:
+    small, large = case["small"], case["large"]
+    both = {key: f"{small[key]:.3g} to {large[key]:.3g}" for key in small}
+    return both | {f"{key} ratio": large[key] / small[key] for key in ("nodes", "seconds", "gb")}
+
+
 def _random(case: Case) -> Case:
     converged = [run for run in case["runs"] if run["converged"]]
     # Where the elements hold the solution, both are rounding noise.
@@ -153,6 +159,8 @@ _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
     "standard": ("Standard problems", _standard),
     "sweeps": ("The same with a sweep of ALS", _outcome),
     "random": ("Random problems", _random),
+    "solids": ("Problems in 3D", _outcome),
+    "growth in 3D": ("Ten times the unknowns in 3D", _growth),
     "runs": ("Whole runs", _run),
     "hundred modes": (
         "A hundred modes",

@@ -1,4 +1,4 @@
-"""Deterministic finite elements on triangles. Runs on the CPU and never imports JAX."""
+"""Deterministic finite elements in 2D and 3D. Runs on the CPU and never imports JAX."""
 
 from .meshes import Mesh
 from .spaces import Space

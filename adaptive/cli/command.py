@@ -88,8 +88,8 @@ def _add_solve(commands: Any) -> None:
     add("--modes", type=int, default=20, help="number of parameters (default: %(default)s)")
     domain = command.add_mutually_exclusive_group().add_argument
     domain("--domain", choices=_DOMAINS, help="(default: lshape)")
-    domain("--mesh", type=Path, help="a Gmsh or VTU file of triangles, in place of a domain")
-    add("--degree", type=int, choices=(1, 2, 3), default=3, help="of the elements (default: 3)")
+    domain("--mesh", type=Path, help="a mesh file, in place of a domain")
+    add("--degree", type=int, choices=(1, 2, 3), help="of the elements (default: 3, or 2 in 3D)")
     add("--tol", "--tolerance", type=float, help=f"bound on the estimate (default: {_DEFAULT_TOL})")
     add("--rtol", type=float, help="bound on the estimate, relative to the flux")
     add("--certify", action="store_true", help="bound the certified energy error instead")

@@ -2,5 +2,6 @@
 
 from .discrete_problem import DiscreteProblem
 from .residuals import POINTS, Residuals
+from .riesz import sparse_product
 
-__all__ = ["POINTS", "DiscreteProblem", "Residuals"]
+__all__ = ["POINTS", "DiscreteProblem", "Residuals", "sparse_product"]

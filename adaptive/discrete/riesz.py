@@ -1,4 +1,4 @@
-"""Sparse products and solves under any transformation. The solve is the only host callback."""
+"""Sparse products, solves and users' functions under any transformation."""
 
 import threading
 from collections.abc import Callable
@@ -6,16 +6,33 @@ from functools import partial
 
 import jax
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from fem.solving import EXACT, Assembly, inverse
 from jaxtt.backend import Array, is_traced, opaque
+
+_DUAL_TOL = 0.1  # of an iterative solve; a dual norm's relative error is about its square
+
+
+def at_parameters(
+    function: Callable[[np.ndarray], np.ndarray], y: Float[Array, "n count"]
+) -> Float[Array, "points #n"]:
+    """A NumPy function of y. One that returns one column for all needs no callback."""
+    if not is_traced(y):
+        return function(np.asarray(y))
+    like = function(np.zeros((0, y.shape[1])))
+    if like.shape[1]:
+        return like
+    result = jax.ShapeDtypeStruct((len(like), len(y)), y.dtype)
+    return jax.pure_callback(lambda y: function(np.asarray(y)), result, y, vmap_method="sequential")
 
 
 def sparse_product(matrix: sp.csr_array, columns: Float[Array, "n k"]) -> Float[Array, "m k"]:
     if not is_traced(columns):
         return matrix @ np.asarray(columns)
+    if not matrix.nnz:
+        return np.zeros((matrix.shape[0], columns.shape[1]))
     entries = matrix.tocoo()
     data, rows, picked = opaque((entries.data, entries.row, entries.col))
     return jax.ops.segment_sum(
@@ -44,29 +61,19 @@ def symmetric_solve(
 class Riesz:
     """The inner product that is dual to a stiffness matrix's."""
 
-    def __init__(self, scatter: sp.csr_array, matrix: sp.csr_array) -> None:
-        self._scatter, self._matrix = scatter, matrix
-        self._factor = qdldl.Solver(matrix.tocsc()) if matrix.shape[0] else None
+    def __init__(self, assembly: Assembly, entries: Float[np.ndarray, " entries"]) -> None:
+        self._matrix, self._inverse = assembly.whole(entries), inverse(assembly, entries)
         self._lock = threading.Lock()  # JAX may run callbacks at once, and qdldl has one workspace
 
-    def solve(self, loads: Float[Array, "free k"]) -> Float[Array, "free k"]:
-        return symmetric_solve(partial(sparse_product, self._matrix), self._solve_on_host, loads)
+    def solve(
+        self, loads: Float[Array, "free k"], tol: float = _DUAL_TOL
+    ) -> Float[Array, "free k"]:
+        """Under a trace it is exact, as its derivative must be."""
+        on_host = partial(self._solve_on_host, EXACT if is_traced(loads) else tol)
+        return symmetric_solve(partial(sparse_product, self._matrix), on_host, loads)
 
-    def _solve_on_host(self, loads: Float[Array, "free k"]) -> Float[np.ndarray, "free k"]:
-        columns = np.array(np.asarray(loads).T, order="C")
+    def _solve_on_host(
+        self, tol: float, loads: Float[Array, "free k"]
+    ) -> Float[np.ndarray, "free k"]:
         with self._lock:
-            for column in columns:
-                if self._factor is not None and column.any():
-                    column[:] = self._factor.solve(column)
-        return columns.T
-
-    def gram(
-        self, local: Float[Array, "m local k"], extra: Float[np.ndarray, " free"]
-    ) -> Float[Array, "k k"]:
-        """Rᵀ S⁻¹ R, where R sums the ``local`` entries, with ``extra`` added to column 0."""
-        loads = sparse_product(self._scatter, local.reshape(-1, local.shape[2]))
-        if isinstance(loads, jax.Array):
-            loads = loads.at[:, 0].add(extra)
-        else:
-            loads[:, 0] += extra
-        return loads.T @ self.solve(loads)
+            return self._inverse.solve(np.asarray(loads), tol)

@@ -64,12 +64,13 @@ def certify(problem: Problem, surrogate: Surrogate, y: ArrayLike) -> Certificate
     """A guaranteed bound on the energy error at each row of ``y``, of shape (n, count).
 
     It covers the mesh, the polynomials, the ranks and the samples, and costs one solve with
-    elements of the next degree for each row. It assumes that quadrature is exact for the
-    coefficient and the data, and that those elements can represent the Dirichlet values.
+    elements of the next degree for each row, or two with a reaction or a Robin boundary. It assumes
+    that quadrature is exact for the coefficient and the data, and that those elements can represent
+    the Dirichlet values.
 
     Raises:
-        ValueError: for a wrong shape, NaN, a surrogate for other parameters, or a ``y`` at which
-            the coefficient is not positive.
+        ValueError: for a wrong shape, NaN, a surrogate for other parameters, a ``y`` at which the
+            coefficient is not positive, or a mesh that is in 3D or curved.
         TypeError: under jit, vmap or grad.
     """
     certifier = Certifier.of(problem, surrogate)
@@ -108,16 +109,29 @@ def certify_rms(
     return Certifier.of(problem, surrogate).rms(surrogate, num_samples, confidence, rng)
 
 
+def require_certifiable(mesh: fem.Mesh) -> None:
+    if mesh.dimension == 3:
+        raise ValueError(
+            "certify does not cover 3D problems. Rely on η, and check it with sampled_error."
+        )
+    if mesh.gaps.volumes.any():
+        raise ValueError(
+            "certify does not cover curved boundaries or interfaces, as its bound would hold for "
+            "the polygon only. To certify that polygon, use a first-order mesh."
+        )
+
+
 class Certifier:
     """The bound for one problem on one mesh."""
 
     def __init__(self, problem: Problem, elements: fem.Space) -> None:
+        require_certifiable(elements.mesh)
         space, embedding, parents = enriched(elements, problem.conditions)
-        self._first_children = np.searchsorted(parents, np.arange(len(elements.mesh.triangles)))
+        self._first_children = np.searchsorted(parents, np.arange(len(elements.mesh.cells)))
         fine = DiscreteProblem(problem, space)
         source = np.broadcast_to(fine.source, fine.elements.weights.shape)
         self._coefficient = fine.coefficient
-        self._hypercircle = Hypercircle(embedding, space, fine.boundary, source)
+        self._hypercircle = Hypercircle(embedding, fine.equation, source)
 
     @classmethod
     def of(cls, problem: Problem, surrogate: Surrogate) -> "Certifier":

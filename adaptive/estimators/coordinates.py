@@ -23,7 +23,7 @@ class Coordinates:
     """A step of length 1 from ``origin`` changes the flux by about ``unit``.
 
     ``origin`` is the given function with each bond in the basis of its singular vectors. Nodes with
-    a Dirichlet value have no coordinates.
+    a fixed Dirichlet value have no coordinates.
     """
 
     def __init__(self, problem: Problem, surrogate: Surrogate, unit: float) -> None:

@@ -12,7 +12,7 @@ from jaxtt.backend import is_traced, require_finite, wrap
 from ..discrete import DiscreteProblem, Residuals
 from ..problems import Problem
 from ..surrogates import Discretisation, Estimate, Surrogate, field_error
-from .exact import ExactEstimator
+from .exact import ExactEstimator, require_covered
 from .sampled import SampledEstimator
 
 Method = ExactEstimator | SampledEstimator
@@ -99,8 +99,9 @@ def method_for(
         return SampledEstimator(
             discrete,
             space,
-            Residuals(discrete.elements, discrete.boundary, discrete.assembly, space.draws.typical),
+            Residuals(discrete.equation, discrete.assembly, space.draws.typical),
         )
+    require_covered(discrete)
     problem = discrete.problem
     if field_tol is not None:
         space = space.with_field(problem, field_tol)
@@ -118,9 +119,10 @@ def matching_discrete(problem: Problem, space: Discretisation) -> DiscreteProble
         )
     space.check_serves(problem)
     discrete = DiscreteProblem(problem, space.elements)
-    values, fixed = discrete.boundary.values, ~discrete.boundary.free
+    values, fixed = discrete.boundary.values, ~discrete.boundary.varying
     own = np.zeros_like(values) if space.lift is None else space.lift
-    if (space.free == fixed).any() or abs(own - values)[fixed].max() > 1e-9 * abs(values).max():
+    defect = abs(own - values)[fixed].max(initial=0)
+    if (space.free == fixed).any() or defect > 1e-9 * abs(values).max():
         raise ValueError(
             "The surrogate was made for other Dirichlet conditions than the problem's."
         )

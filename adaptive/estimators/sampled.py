@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from jaxtt.backend import Array, is_traced, namespace, require_finite, stream, to_host, wrap
@@ -14,11 +15,12 @@ from jaxtt.trains import contract_rows
 from ..discrete import POINTS, DiscreteProblem, Residuals
 from ..surrogates import Discretisation, Estimate, Surrogate, root
 
-# c_det: about the inverse of the factor by which η_det exceeds the spatial error, at each degree.
-MESH_WEIGHTS = {1: 0.2, 2: 0.15, 3: 0.12}
-SAFETY = 1.25  # η over the error that is expected
+# By dimension and degree. c_det is about the inverse of the factor by which η_det exceeds the
+# spatial error.
+MESH_WEIGHTS = {(2, 1): 0.2, (2, 2): 0.15, (2, 3): 0.12, (3, 1): 0.12, (3, 2): 0.09}
 # The mesh's error over what the next two degrees show of it, where the solution is singular.
-_SATURATIONS = {1: 1.25, 2: 1.55, 3: 1.6}
+_SATURATIONS = {(2, 1): 1.25, (2, 2): 1.55, (2, 3): 1.6, (3, 1): 1.25, (3, 2): 1.4}
+SAFETY = 1.25  # η over the error that is expected
 _STANDARD_ERRORS = 2  # are added to the mean square
 _PROBES = 2  # the least points for each mode's indicator
 
@@ -34,6 +36,7 @@ class SampledEstimator:
         self._field = discrete.problem.field.realiser(discrete.table)
         self._level = discrete.boundary.level
         self._typical = residuals.typical
+        self._count = len(discrete.problem.field.laws)
 
     def __call__(self, mean: Any, amplitudes: Any, source: Any, surrogate: Surrogate) -> Estimate:
         inputs = (mean, amplitudes, source, surrogate.cores)
@@ -46,41 +49,37 @@ class SampledEstimator:
     def _estimate(
         self, mean: Any, amplitudes: Any, source: Any, cores: Sequence[Array]
     ) -> Estimate:
-        def block(shared: Any, triangles: Array, rows: Any) -> Any:
+        def block(shared: Any, cells: Array, rows: Any) -> Any:
             (mean, amplitudes, source, cores), (numbers, weights) = shared, rows
             y = namespace(numbers).asarray(self._draws.y)[numbers]
             nodal = self._nodal(cores, self._polynomials(cores, y), np.ones(POINTS))
-            found = self._residuals.errors(self._field(mean, amplitudes, y), nodal, source)
-            parts = (*found.norms[:2], found.triangles.sum(axis=0), found.discrete)
-            return triangles + found.triangles @ weights, parts
+            found = self._residuals.errors(self._field(mean, amplitudes, y), nodal, source, y)
+            parts = (*found.norms[:2], found.cells.sum(axis=0), found.discrete)
+            return cells + found.cells @ weights, parts
 
         space, weights = self.space, self._draws.weights
-        triangles, (energies, fluxes, meshes, discretes) = stream(
+        cells, (energies, fluxes, meshes, discretes) = stream(
             block,
             (mean, amplitudes, source, cores),
             np.zeros(len(self._typical)),
             (np.arange(len(weights)), weights),
             POINTS,
         )
-        xp, energy, flux = namespace(triangles), energies @ weights, fluxes @ weights
+        xp, energy, flux = namespace(cells), energies @ weights, fluxes @ weights
         units = xp.where(energy > 0, flux / xp.where(energy > 0, energy, 1), self._typical.mean())
         # In the exact estimator's scale, so that c_det means the same in both.
-        degree = space.elements.degree
-        scale = (_SATURATIONS[degree] / MESH_WEIGHTS[degree]) ** 2
+        scale = (_SATURATIONS[space.elements.kind] / MESH_WEIGHTS[space.elements.kind]) ** 2
         squares = space.mesh_weight**2 * scale * meshes + discretes
         square = squares @ weights
         spread = root((weights * (squares - square)) ** 2 @ np.ones(len(weights)))
         total = SAFETY * root(units * (square + _STANDARD_ERRORS * spread))
         require_finite([total], "the estimate, which overflowed")
-        triangles, modes = units * scale * triangles, units * self._modes(mean, amplitudes, cores)
-        parts = (
-            triangles.sum(),
-            modes.sum(),
-            units * (discretes @ weights),
-            triangles,
-            modes,
-            flux,
-        )
+        modes = [
+            self._modes(mean, amplitudes, cores),
+            self._data_modes(mean, amplitudes, source, cores),
+        ]
+        cells, modes = units * scale * cells, units * xp.concatenate(modes)
+        parts = (cells.sum(), modes.sum(), units * (discretes @ weights), cells, modes, flux)
         return wrap(Estimate(total, *map(root, parts)))
 
     def _modes(self, mean: Any, amplitudes: Any, cores: Sequence[Array]) -> Float[Array, " count"]:
@@ -88,12 +87,12 @@ class SampledEstimator:
 
         That is the coefficient's linear part in the mode, times the surrogate's top degree in it.
         """
-        laws, count = self.space.laws, len(self.space.laws)
+        laws, count = self.space.laws, self._count
         if not count:
             return np.zeros(0)
         sizes = np.array([core.shape[1] for core in cores[1:]])
         modes = np.arange(-(-_PROBES * count // POINTS) * POINTS) % count
-        is_probed = modes[:, None] == np.arange(count)
+        is_probed = modes[:, None] == np.arange(len(laws))
         plain = self._draws.y[::2]
         y = np.where(is_probed, [law.centre for law in laws], np.resize(plain, is_probed.shape))
         # A step of one standard deviation could leave the range of a skewed law.
@@ -113,8 +112,35 @@ class SampledEstimator:
         parts = (y, steps, rows, 1.0 * (sizes[modes] == 1))
         energies = stream(block, (mean, amplitudes, cores), None, parts, POINTS)[1]
         gains = [law.recurrence(size) for law, size in zip(laws, sizes, strict=True)]
-        shares = is_probed / is_probed.sum(axis=0) * ([b[-1] for b in gains] / reaches) ** 2
-        return energies @ shares
+        shares = is_probed / is_probed.sum(axis=0).clip(1) * ([b[-1] for b in gains] / reaches) ** 2
+        return energies @ shares[:, :count]
+
+    def _data_modes(
+        self, mean: Any, amplitudes: Any, source: Any, cores: Sequence[Array]
+    ) -> Float[Array, " _"]:
+        """For each parameter of the data, the energy of the residual's next degree in it."""
+        laws, plain, lines, weights = self.space.laws, self._draws.y[::2], [], []
+        for k in range(self._count, len(laws)):
+            size = cores[1 + k].shape[1]
+            points, shares = laws[k].quadrature(size + 2)
+            line = np.tile(plain[k % len(plain)], (len(points), 1))
+            line[:, k] = points
+            lines.append(line)
+            weights.append((shares * laws[k].values(points, size + 1)[:, size])[:, None])
+        if not lines:
+            return np.zeros(0)
+        y, shares = np.vstack(lines), scipy.linalg.block_diag(*weights)
+
+        def block(shared: Any, total: Array, rows: Any) -> Any:
+            (mean, amplitudes, source, cores), (numbers, shares) = shared, rows
+            at = namespace(numbers).asarray(y)[numbers]
+            nodal = self._nodal(cores, self._polynomials(cores, at), np.ones(POINTS))
+            found = self._residuals.responses(self._field(mean, amplitudes, at), nodal, source, at)
+            return total + found @ shares, None
+
+        start, rows = np.zeros((self.space.elements.size, len(lines))), (np.arange(len(y)), shares)
+        total, _ = stream(block, (mean, amplitudes, source, cores), start, rows, POINTS)
+        return self._residuals.response_squares(total)
 
     def _polynomials(self, cores: Sequence[Array], y: Float[Array, "n count"]) -> list[Array]:
         columns = zip(self.space.bases, y.T, cores[1:], strict=True)

@@ -41,7 +41,7 @@ class Checkpoint:
     ) -> None:
         self._path, self._problem = Path(path), problem
         require_writable(self._path)
-        options = {"degree": degree, "seed": seed, "parameters": repr(problem.field.laws)}
+        options = {"degree": degree, "seed": seed, "parameters": repr(problem.laws)}
         self._options = options | {name: getattr(settings, name) for name in _BUILT_IN}
         self._fingerprint = _fingerprint(problem, degree)
         self._journal = Journal(self._path)
@@ -96,10 +96,7 @@ class Checkpoint:
             if {options["fit_width"], self._options["fit_width"]} == {steering.FIT_WIDTH, None}:
                 options["fit_width"] = self._options["fit_width"]  # The default in version 1.
             differing = [key for key, own in self._options.items() if options[key] != own]
-            for name, own in self._fingerprint.items():
-                saved = arrays[f"fingerprint/{name}"]
-                if saved.shape != own.shape or abs(saved - own).max() > 1e-8 * abs(own).max():
-                    differing.append(name)
+            differing += _differences(under("fingerprint", arrays), self._fingerprint)
             if differing:
                 raise FormatError(
                     f"The checkpoint {self._path} is of another run, which differs in: "
@@ -122,12 +119,30 @@ class Checkpoint:
 
 def _fingerprint(problem: Problem, degree: int) -> dict[str, Any]:
     discrete = DiscreteProblem(problem, fem.Space(problem.mesh, degree))
-    boundary, y = discrete.boundary, draw(problem.field.laws, 2, np.random.default_rng(0))
-    return {
+    equation, boundary = discrete.equation, discrete.boundary
+    y = draw(problem.laws, 2, np.random.default_rng(0))
+    parts = {
         "mesh": discrete.elements.quadrature_points[:, :, 0],
         "field": np.log(discrete.coefficient(y)).sum(axis=1),
         "source": discrete.elements.load(np.asarray(discrete.source)),
         "free_nodes": 1.0 * boundary.free,
-        "dirichlet": boundary.values,
-        "neumann": boundary.load,
+        "dirichlet": boundary.level + boundary.lifts(y).mean(axis=1),
+        "neumann": boundary.load(boundary.flux(y)).mean(axis=1),
     }
+    if equation.random_source.random:
+        parts["random_source"] = equation.source_loads(equation.random_source(y))
+    if boundary.has_film:
+        parts |= {"film": boundary.film(y), "outside": boundary.outside(y)}
+    further = {"reaction": equation.reaction, "anisotropy": equation.tensor}
+    return parts | {name: part.mean(axis=1) for name, part in further.items() if part is not None}
+
+
+def _differences(saved: dict[str, Any], own: dict[str, Any]) -> list[str]:
+    def differs(name: str) -> bool:
+        if name not in saved or name not in own or saved[name].shape != own[name].shape:
+            return True
+        # The free nodes hold any one of the Dirichlet values.
+        counts = 1 - own["free_nodes"] if name == "dirichlet" else 1
+        return abs((saved[name] - own[name]) * counts).max() > 1e-8 * abs(own[name]).max()
+
+    return [name for name in own | saved if differs(name)]

@@ -26,7 +26,8 @@ def sampled_estimate(elements: fem.Space) -> float:
     return float(steering.SAMPLED_COST * max(elements.weights.size, 4096))
 
 
-def projection_pays(samples: float, nodes: float) -> bool:
+def projection_pays(samples: float, nodes: float, dimension: int) -> bool:
     """With the built-in solver, for a run that ends with this many samples and nodes."""
-    saved = (samples - steering.PROJECTION_COST) * steering.SOLVE_COST * nodes**1.5
+    factor, power = steering.SOLVE_COSTS[dimension]
+    saved = (samples - steering.PROJECTION_COST) * factor * nodes**power
     return saved > steering.KERNEL_COST

@@ -10,7 +10,7 @@ from fem.solving import positive_values
 from jaxtt.polynomials import Basis, Hermite, draw
 
 from ..discrete import DiscreteProblem
-from ..estimators import MESH_WEIGHTS
+from ..estimators import MESH_WEIGHTS, require_covered, uncovered
 from ..problems import FieldTrain, Problem, Table
 from ..surrogates import Discretisation, Draws, Estimate
 from . import costs, steering
@@ -22,23 +22,25 @@ FieldCores = Callable[[Table, Sequence[Basis], float], list[np.ndarray]]
 def first_space(
     discrete: DiscreteProblem, settings: Settings, field_cores: FieldCores | None = None
 ) -> Discretisation:
-    """Raises ValueError if the exact estimator is forced, and its ζ weight does not exist."""
+    """Raises ValueError if the exact estimator is forced on a problem that it does not cover."""
     problem, width = discrete.problem, settings.fit_width
     is_exact = settings.estimator == "exact" or (
         settings.estimator == "auto" and _exact_suits(discrete, settings)
     )
-    if is_exact and width is None:
-        width = steering.FIT_WIDTH
+    if is_exact:
+        require_covered(discrete)
+        width = steering.FIT_WIDTH if width is None else width
+    bases = _tilted(discrete) if width is None else problem.field.widened(problem.cloud(), width)
     space = Discretisation(
         elements=discrete.elements,
-        free=discrete.boundary.free,
+        free=discrete.boundary.varying,
         lift=discrete.lift,
-        laws=problem.field.laws,
-        names=problem.field.variables.names,
-        bases=_tilted(discrete) if width is None else problem.field.widened(problem.cloud(), width),
-        test_bases=problem.field.laws,
+        laws=problem.laws,
+        names=problem.variables.names,
+        bases=bases + problem.laws[len(bases) :],
+        test_bases=problem.laws,
         field=None,
-        mesh_weight=settings.mesh_weight or MESH_WEIGHTS[discrete.elements.degree],
+        mesh_weight=settings.mesh_weight or MESH_WEIGHTS[discrete.elements.kind],
         lookahead=settings.lookahead,
     )
     tol = settings.field_tol or (settings.rounding or steering.ROUNDING) * steering.FIRST_ERROR
@@ -50,7 +52,7 @@ def _exact_suits(discrete: DiscreteProblem, settings: Settings) -> bool:
     weight exists.
     """
     field, elements = discrete.problem.field, discrete.elements
-    if not all(law.is_polynomial for law in field.laws):
+    if uncovered(discrete) or not all(law.is_polynomial for law in field.laws):
         return False
     count = len(field.laws)
     ranks = [(count + 1 - k, 2 * (count + 1 - k)) for k in range(max(count, 1))]
@@ -86,13 +88,13 @@ def for_exact(
     width = math.inf if settings.fit_width is None else settings.fit_width
     bases = field.widened(cloud, min(width, steering.FIT_WIDTH))
     cores = (field_cores or field.stochastic_cores)(cloud, bases, field_tol)
-    weight = settings.mesh_weight or MESH_WEIGHTS[space.elements.degree] * field.contrast(cloud)
+    weight = settings.mesh_weight or MESH_WEIGHTS[space.elements.kind] * field.contrast(cloud)
     train = FieldTrain.of(bases, cores, field_tol)
     return replace(space, test_bases=test_bases, field=train, mesh_weight=weight, draws=None)
 
 
 def for_sampled(space: Discretisation, settings: Settings, draws: Draws) -> Discretisation:
-    weight = settings.mesh_weight or MESH_WEIGHTS[space.elements.degree]
+    weight = settings.mesh_weight or MESH_WEIGHTS[space.elements.kind]
     return replace(
         space, test_bases=space.laws, field=None, mesh_weight=weight, pairs=None, draws=draws
     )
@@ -108,7 +110,7 @@ def next_space(
     space = replace(
         space,
         elements=discrete.elements,
-        free=discrete.boundary.free,
+        free=discrete.boundary.varying,
         lift=discrete.lift,
         pairs=None,
         draws=None,

@@ -15,6 +15,7 @@ from ..estimators import (
     RmsCertificate,
     SampledEstimator,
     bond_ranks,
+    require_covered,
 )
 from ..surrogates import Discretisation, Draws, Estimate, Surrogate
 from . import costs, steering
@@ -59,6 +60,7 @@ def _exact(
     discrete, space, is_forced = work.discrete, surrogate.space, settings.estimator == "exact"
     rounding, cores = settings.rounding or steering.ROUNDING, surrogate.cores[1:]
     if is_forced and space.estimator == "sampled":  # The setting has changed since the checkpoint.
+        require_covered(discrete)
         tol = settings.field_tol or rounding * plan.relative_error
         space = for_exact(space, discrete.problem, settings, tol)
     if "sampled" in (space.estimator, settings.estimator):

@@ -58,7 +58,7 @@ def fit_goal(goal: float, sample_error: float) -> float:
 
 def mean_field(plan: LearningPlan, model: SampleSource) -> LearnedFit:
     """The first step: one solve, with all parameters at their mean."""
-    coefficients = model(plan.discrete.problem.field.centre)
+    coefficients = model(plan.discrete.problem.centre)
     cores = [np.ones((1, 1, 1))] * len(plan.space.laws)
     return LearnedFit(
         surrogate=_surrogate(plan, model.basis.functions @ coefficients.T, cores),

@@ -37,7 +37,7 @@ class LearningRules:
         return LearningPlan(
             discrete=discrete,
             space=space,
-            snapshots=Snapshots.unsolved(discrete.problem.field.centre, discrete.elements.size),
+            snapshots=Snapshots.unsolved(discrete.problem.centre, discrete.elements.size),
             num_samples=1,
             terms=constant_term(len(space.laws)),
             design=Design.empty(space.bases),
@@ -71,7 +71,7 @@ class LearningRules:
         self, work: StepWork, plan: LearningPlan, fit: LearnedFit, estimate: Estimate, target: float
     ) -> LearningPlan:
         discrete, snapshots, estimate = work.discrete, fit.snapshots, to_host(estimate)
-        total, degree = float(estimate.total), discrete.elements.degree
+        total, (dimension, degree) = float(estimate.total), discrete.elements.kind
         # The mesh's part of η, and the power in which it and the rest add up.
         mesh, power = plan.space.mesh_weight * float(estimate.det), 1
         if plan.space.estimator == "sampled":
@@ -84,9 +84,11 @@ class LearningRules:
 
         rest = beside(mesh, total)
         is_dear = fit.expansion and _samples_to_gain(fit, rest, target) > steering.DEAR_SAMPLES / 2
-        share = steering.MESH_AIMS[degree] * (steering.DEAR_MESH_AIM if is_dear else 1)
+        share = steering.MESH_AIMS[dimension, degree] * (steering.DEAR_MESH_AIM if is_dear else 1)
         aim = max(share * target, beside(rest))
-        last_nodes = discrete.elements.size * max(mesh / aim if aim else 1, 1) ** (2 / degree)
+        last_nodes = discrete.elements.size * max(mesh / aim if aim else 1, 1) ** (
+            dimension / degree
+        )
         if mesh > min(slack * aim, aimed) and steering.MESH_LEAD * mesh > rest:
             squares, marked = np.asarray(estimate.per_triangle) ** 2, self.settings.mesh_share
             elements, factor = graded(discrete.elements, squares, aim / mesh, marked)
@@ -113,11 +115,12 @@ class LearningRules:
             design=fit.design,
             goal=goal,
             projection_pays=_overestimate(fit, rest, estimate) < steering.SKEWED
-            and costs.projection_pays(last_samples, last_nodes),
+            and costs.projection_pays(last_samples, last_nodes, dimension),
         )
 
     def _growth(self, discrete: DiscreteProblem) -> Growth:
         settings, is_idle = self.settings, discrete.problem.field.is_idle(discrete.table)
+        is_idle = np.pad(is_idle, (0, len(discrete.problem.laws) - len(is_idle)))
         return Growth(
             max_degrees=np.where(is_idle, 0, steering.MAX_DEGREE),
             rate=settings.sample_growth,

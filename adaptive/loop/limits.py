@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 
+import fem
 from jaxtt.backend import memory_allowed, memory_in_use
 
 from ..results import Step
@@ -72,8 +73,9 @@ def seconds_to_finish(history: Sequence[Step], nodes: int) -> float:
     return sum(last.seconds[k] for k in ("estimate", "certify", "refine")) * nodes / last.nodes
 
 
-def mesh_bytes(nodes: int, modes: int) -> int:
-    return nodes * (steering.NODE_BYTES + steering.NODE_BYTES_PER_MODE * modes)
+def mesh_bytes(elements: fem.Space, modes: int) -> int:
+    own, for_each_mode = steering.NODE_BYTES[elements.mesh.dimension]
+    return elements.size * (own + for_each_mode * modes)
 
 
 def solution_bytes(nodes: int, solves: int) -> int:

@@ -28,24 +28,23 @@ def graded(
     that the children should have: those of a smooth solution, except at the peaks.
     """
     mesh, start, whole, degree = elements.mesh, len(squares), squares.sum(), elements.degree
+    smooth = 1 + 2 * degree / mesh.dimension  # the power of the volume in a squared indicator
     peaks, (least, most) = _peaks(mesh, squares), steering.MESH_GROWTH
     while True:
         growth, rest = len(squares) / start, squares.sum()
-        needed = (rest - factor**2 * whole) / (1 - 2.0**-degree)
+        needed = (rest - factor**2 * whole) / (1 - 2 ** (1 - smooth))
         if growth >= most or (growth >= least and needed <= 0):
             return fem.Space(mesh, degree), float(np.sqrt(rest / whole))
         marked = doerfler(squares, min(share * rest, max(needed, share * rest / 4)))
         mesh, parents = mesh.bisect(marked, all_edges=False)
-        powers = np.where(
-            np.isin(mesh.triangles, peaks).any(axis=1), steering.SINGULAR, degree + 1.0
-        )
+        powers = np.where(np.isin(mesh.cells, peaks).any(axis=1), steering.SINGULAR, smooth)
         squares = squares[parents] / np.bincount(parents)[parents] ** powers
 
 
 def _peaks(mesh: fem.Mesh, squares: Float[np.ndarray, " m"]) -> Int[np.ndarray, " _"]:
-    """The points whose triangles have far larger indicators than the next ring of triangles."""
-    owners = np.repeat(np.arange(len(squares)), 3)
-    near = sp.csr_array((np.ones(len(owners)), (mesh.triangles.ravel(), owners)))
+    """The points whose cells have far larger indicators than the next ring of cells."""
+    owners = np.repeat(np.arange(len(squares)), mesh.dimension + 1)
+    near = sp.csr_array((np.ones(len(owners)), (mesh.cells.ravel(), owners)))
     ring = (near @ near.T @ near).sign() - near
     inner, outer = (part @ squares / part.sum(axis=1).clip(1) for part in (near, ring))
     return np.flatnonzero(inner > steering.PEAK * outer)

@@ -53,7 +53,7 @@ def fit_by_als(
     metric, inner, lift_square = discrete.metric, solutions.compress(space.free, axis=1), 0.0
     if space.lift is not None:
         inner -= space.lift[space.free]
-        lift_square = discrete.lift_square(discrete.typical**2)
+        lift_square = discrete.lift_square(2)
     coefficients = least_squares.solve(inner, settings.min_eigenvalue)
     gram = coefficients @ (metric @ coefficients.T)
     tol = max((settings.rounding or steering.ROUNDING) * plan.relative_error, steering.START_TOL)

@@ -103,7 +103,7 @@ class LearningPlan(StepPlan):
         snapshots, unit = old.snapshots, np.eye(len(old.degrees), dtype=int)
         along = [(1 + j) * unit[k] for k, degree in enumerate(old.degrees) for j in range(degree)]
         if not len(snapshots.y):
-            snapshots = replace(snapshots, y=old.discrete.problem.field.centre)
+            snapshots = replace(snapshots, y=old.discrete.problem.centre)
         return cls(
             discrete=old.discrete,
             space=old.space,

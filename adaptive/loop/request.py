@@ -74,7 +74,8 @@ class Request:
         if not history:
             return True
         nodes, solves = plan.space.elements.size, self.rules.pending_solves(plan, self.sampler)
-        size = mesh_bytes(nodes, len(plan.space.laws)) + fit_bytes(plan.num_samples // OVERSAMPLING)
+        size = mesh_bytes(plan.space.elements, len(plan.space.laws))
+        size += fit_bytes(plan.num_samples // OVERSAMPLING)
         size += solution_bytes(nodes, solves + len(plan.snapshots.solutions))
         seconds = self.limits.seconds_of_step(history, nodes, plan.num_samples, solves)
         return self.limits.allow(seconds, size)

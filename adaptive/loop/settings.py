@@ -26,7 +26,7 @@ class Settings:
         projection: whether most samples are Galerkin projections onto a few exact solves.
             ``"auto"`` projects for your own solver, and for ours where that is the cheaper.
         mesh_weight: the factor of η_det in η [c_det]. None picks it by the degree and field.
-        mesh_share: the share of η_det² on the triangles that are marked at a time [θ_det].
+        mesh_share: the share of η_det² on the cells that are marked at a time [θ_det].
         mode_share: the share of η_sto on the marked modes [θ_sto]. By default, of its square, and
             of the candidates' promise on the terms that are added at a time.
         lookahead: how many further degrees a mode's exact indicator and a new term reach [t].

@@ -8,6 +8,7 @@ from fem.solving import Solver
 from jaxtt.backend import PathLike
 from jaxtt.running import carrying
 
+from ..estimators import MESH_WEIGHTS, require_certifiable
 from ..problems import Problem
 from ..results import Result, Step
 from .algorithm import steps
@@ -22,7 +23,7 @@ def solve(
     tol: float | None = None,
     *,
     rtol: float | None = None,
-    degree: int = 3,
+    degree: int | None = None,
     seed: int = 0,
     settings: Settings | None = None,
     certify: bool = False,
@@ -38,7 +39,8 @@ def solve(
         tol: the bound on η, which has the units of the flux a∇u.
         rtol: the bound on η over the norm of that flux, which estimates the relative energy error.
             Either bound ends the run. Without both, ``rtol`` is 0.01.
-        degree: of the Lagrange elements: 1, 2 or 3.
+        degree: of the Lagrange elements: 1, 2 or 3 on triangles, and 1 or 2 on tetrahedra. By
+            default the highest.
         seed: the same seed gives the same result.
         settings: ``Settings()`` by default.
         certify: stop on the upper end of ``certify_rms``'s interval, not on η. Both tolerances then
@@ -56,15 +58,21 @@ def solve(
 
     Raises:
         ValueError: for a tolerance that is not positive, another degree, a checkpoint of another
-            run, a solver that returns NaN or a wrong shape, or if the exact estimator is forced on
-            a lognormal field that is too strong for it.
+            run, a solver that returns NaN or a wrong shape, or if ``certify`` or the exact
+            estimator is asked for on a problem that it does not cover.
         RuntimeError: if the solver raises. The message names the sample.
         KeyboardInterrupt: on Ctrl-C. Its attribute ``result`` holds the finished steps, or None.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an adaptive.Problem, got {type(problem).__name__}.")
-    if degree not in (1, 2, 3):
-        raise ValueError(f"degree must be 1, 2 or 3, got {degree!r}.")
+    dimension = problem.mesh.dimension
+    degrees = [each for space, each in MESH_WEIGHTS if space == dimension]
+    degree = degrees[-1] if degree is None else degree
+    if degree not in degrees:
+        listed = f"{', '.join(map(str, degrees[:-1]))} or {degrees[-1]}"
+        raise ValueError(f"degree must be {listed} in {dimension}D, got {degree!r}.")
+    if certify:
+        require_certifiable(problem.mesh)
     if operator.index(seed) < 0:
         raise ValueError(f"seed must not be negative, got {seed}.")
     settings = settings or Settings()

@@ -8,7 +8,8 @@ bring η there.
 DEFAULT_RTOL = 1e-2
 AIM = 0.92  # so that the next estimate is likely to be below the target
 PUSH = 0.6  # of η, is the target of a run that has reached its own, or hovers above it
-MESH_AIMS = {1: 0.7, 2: 0.5, 3: 0.5}  # by degree; linear elements are dear
+# By dimension and degree; linear elements and tetrahedra are dear.
+MESH_AIMS = {(2, 1): 0.7, (2, 2): 0.5, (2, 3): 0.5, (3, 1): 0.8, (3, 2): 0.7}
 DEAR_MESH_AIM = 0.6  # of that, where the fit is dear: its cost grows with the samples' cube
 MESH_SLACK = 1.2  # the mesh stays while its part is within this factor of its aim
 MESH_LEAD = 5  # it waits while the rest is so many times its part, which that would blur
@@ -17,7 +18,7 @@ MOST_GAIN = 4  # in one step, the fit aims no further below its part of η
 # Meshes
 MESH_GROWTH = (1.5, 3.0)  # a new mesh voids all solves; so the earlier ones cost twice the last
 PEAK = 8  # over its surroundings, an indicator shows a singularity
-SINGULAR = 1.0  # there, its square falls only as this power of the area
+SINGULAR = 1.0  # there, its square falls only as this power of the volume
 
 # The learned fit
 FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
@@ -66,11 +67,11 @@ KERNEL_COST = 1e9  # of compiling one
 PAIR_PRODUCTS = 6  # of the exact estimator, at each quadrature point
 PAIRS = (64, 384)  # what padding and compression make of their number
 SAMPLED_COST = 200 * 900  # at each quadrature point, for the points of a typical step
-SOLVE_COST = 400  # times the unknowns to the power 1.5
+SOLVE_COSTS = {2: (400, 1.5), 3: (200_000, 1.0)}  # by dimension: a factor, and the unknowns' power
 PROJECTION_COST = 250  # in solves: the basis, its checks and its matrices
 
 # Forecasts for the limits, as measured
 SPARE_SECONDS, SPARE_BYTES = 0.6, 100e6  # for kernels of a new shape, and all that is small
 WITH_TRAIN = 1.4  # the time of a fit and its train, over the fit's
 QUICK_SAMPLES = 1000  # up to here a fit takes the same time
-NODE_BYTES, NODE_BYTES_PER_MODE = 20_000, 150  # of a mesh's tables and factors
+NODE_BYTES = {2: (20_000, 150), 3: (60_000, 600)}  # of a mesh's tables and factors, and each mode

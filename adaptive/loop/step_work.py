@@ -60,7 +60,7 @@ class StepWork:
     def record(self, fit: "StepFit", surrogate: Surrogate, estimate: Estimate) -> Step:
         return Step(
             number=len(self.history),
-            triangles=len(self.discrete.elements.mesh.triangles),
+            triangles=len(self.discrete.elements.mesh.cells),
             nodes=self.discrete.elements.size,
             degrees=surrogate.degrees,
             ranks=surrogate.ranks,

@@ -6,9 +6,10 @@ from .field import FieldTrain, Table, tabulate
 from .lognormal_field import LognormalField
 from .modes import Modes, fourier_modes
 from .problem import Problem
+from .random_data import Random
 from .sampled_field import SampledField
 
 __all__ = [
-    "AffineField", "FieldTrain", "LognormalField", "Modes", "Problem", "SampledField", "Table",
-    "fourier_modes", "matern", "squared_exponential", "tabulate",
+    "AffineField", "FieldTrain", "LognormalField", "Modes", "Problem", "Random", "SampledField",
+    "Table", "fourier_modes", "matern", "squared_exponential", "tabulate",
 ]  # fmt: skip

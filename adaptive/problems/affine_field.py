@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from fem.meshes import NamedData
+from fem.meshes import CellData
 from jaxtt.backend import Array, namespace
 from jaxtt.polynomials import Basis, Laws, Legendre, selection
 
 from .field import MAX_CONTRAST, FieldTrain, ModalField, Table, as_data, independent_variables
 from .modes import Modes
 
-_RARE_SCORES = np.array([-6.0, 6.0])
+RARE_SCORES = np.array([-6.0, 6.0])
 
 
 class AffineField(ModalField):
@@ -22,8 +22,9 @@ class AffineField(ModalField):
 
     Args:
         modes: the functions γ_ℓ.
-        mean: a number, a function of x, or a dict of those by subdomain. ``Problem`` checks that a
-            stays positive over the whole range of the laws.
+        mean: a number, a function of x, a dict of those by subdomain, an array on the mesh's cells
+            or points, or its name there. ``Problem`` checks that a stays positive over the whole
+            range of the laws.
         bounds: the interval (lower, upper) of all parameters, or one for each.
         laws: in place of ``bounds``: a SciPy distribution or a basis for all parameters, or a list
             or a dict by name with one for each mode, in the modes' order.
@@ -34,7 +35,7 @@ class AffineField(ModalField):
     def __init__(
         self,
         modes: Modes,
-        mean: NamedData = 1.0,
+        mean: CellData = 1.0,
         *,
         bounds: ArrayLike = (-1.0, 1.0),
         laws: Laws = None,
@@ -62,10 +63,10 @@ class AffineField(ModalField):
         lowest = field.offset + (field.modes * worst).sum(axis=2)
         centre = field(self.centre)[:, :, 0]
         # A law such as the lognormal comes near zero, but has no mass there to speak of.
-        rare = np.reshape([law.from_scores(_RARE_SCORES) for law in self.laws], (-1, 2))
+        rare = np.reshape([law.from_scores(RARE_SCORES) for law in self.laws], (-1, 2))
         seldom = field.offset + np.minimum(*(field.modes * end for end in rare.T)).sum(axis=2)
         if (lowest < 0).any() or (seldom <= 1e-8 * np.abs(centre)).any():
-            where = cloud.x.reshape(2, -1)[:, lowest.argmin()]
+            where = cloud.x.reshape(len(cloud.x), -1)[:, lowest.argmin()]
             raise ValueError(
                 f"The affine field can reach zero: near x = {where.round(6)} it falls to "
                 f"{lowest.min():.3g}, but it must stay positive. Raise the mean, lower the "

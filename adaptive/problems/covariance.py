@@ -11,13 +11,14 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import fem
-from fem.meshes import Geometry, lattice
+from fem.meshes import pieces
 
 Kernel = Callable[[np.ndarray], np.ndarray]
 """From distances to covariances."""
 
 _MAX_MODES = 500
-_NODES, _NODES_PER_MODE = 1500, 10
+_NODES = {2: 1500, 3: 2000}  # by dimension
+_NODES_PER_MODE = 10
 _MAX_GRID = 20_000  # cells of the bounding box, of which a thin domain fills few
 _MAX_POINTS = 500_000  # that measure the cells
 _MARGIN = 3  # cells around that box, which keep the spline's ends away from the domain
@@ -64,7 +65,8 @@ def karhunen_loeve(
         raise TypeError("from_covariance takes a fem.Mesh and a kernel such as adaptive.matern(1).")
     if not 1 <= operator.index(count) <= _MAX_MODES:
         raise ValueError(f"count must lie between 1 and {_MAX_MODES}, got {count}.")
-    nodes, weights, origin, cell = _quadrature(mesh, max(_NODES, _NODES_PER_MODE * count))
+    wanted = max(_NODES[mesh.dimension], _NODES_PER_MODE * count)
+    nodes, weights, origin, cell = _quadrature(mesh, wanted)
     if len(nodes) < 2 * count:
         raise ValueError(f"The domain is too thin for {count} modes. Ask for {len(nodes) // 2}.")
     extent = (mesh.points.max(axis=0) - origin) / cell
@@ -86,13 +88,16 @@ def karhunen_loeve(
     vectors *= np.sign(np.random.default_rng(0).random(len(nodes)) @ vectors)
 
     extension = roots[:, None] * vectors / np.where(values > 0, values, np.inf)
-    lines = (np.column_stack([np.full(len(ticks[1]), x), ticks[1]]) for x in ticks[0])
-    grid = np.stack([covariance(cdist(line, nodes)) @ extension for line in lines])
-    across = interpolate.make_interp_spline(ticks[1], grid.swapaxes(0, 1))
-    along = interpolate.make_interp_spline(ticks[0], across.c.swapaxes(0, 1))
-    spline = interpolate.NdBSpline((along.t, across.t), along.c, 3)
+    grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    table_of_modes = [covariance(cdist(x.reshape(-1, len(ticks)), nodes)) @ extension for x in grid]
+    coefficients, knots = np.reshape(table_of_modes, (*grid.shape[:-1], count)), []
+    for axis, along in enumerate(ticks):
+        fitted = interpolate.make_interp_spline(along, coefficients, axis=axis)
+        coefficients = np.moveaxis(fitted.c, 0, axis)
+        knots.append(fitted.t)
+    spline = interpolate.NdBSpline(tuple(knots), coefficients, 3)
 
-    def shapes(x: Float[np.ndarray, "2 *points"]) -> Float[np.ndarray, "*points count"]:
+    def shapes(x: Float[np.ndarray, "d *points"]) -> Float[np.ndarray, "*points count"]:
         return spline((np.moveaxis(x, 0, -1) - origin) / cell)
 
     return shapes, np.sqrt(values * table[0]), max(1 - float(values.sum()), 0.0)
@@ -100,28 +105,32 @@ def karhunen_loeve(
 
 def _quadrature(
     mesh: fem.Mesh, count: int
-) -> tuple[Float[np.ndarray, "n 2"], Float[np.ndarray, " n"], Float[np.ndarray, " 2"], float]:
+) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"], Float[np.ndarray, " d"], float]:
     """The centroid and share of the domain in about ``count`` grid cells, with the grid's origin
     and cell size. The centroids are in the grid's coordinates.
     """
-    geometry = Geometry.of(mesh)
-    area, box = geometry.determinants.sum() / 2, np.ptp(mesh.points, axis=0)
-    cell = max(math.sqrt(max(area / count, box.prod() / _MAX_GRID)), 1.5 * box.max() / count)
-    # An uneven offset breaks symmetries, whose repeated eigenvalues would leave modes to rounding.
-    origin = mesh.points.min(axis=0) - cell * np.array([0.29, 0.61])
+    geometry, box, d = mesh.geometry, np.ptp(mesh.points, axis=0), mesh.dimension
+    least = max(geometry.volume / count, box.prod() / _MAX_GRID) ** (1 / d)
+    cell = max(least, 1.5 * box.max() / count)
     points, shares = [], []
     orders = 4.1 * geometry.diameters / cell
-    orders *= min(1, math.sqrt(_MAX_POINTS / (orders**2).sum()))
+    orders *= min(1, (_MAX_POINTS / (orders**d).sum()) ** (1 / d))
     levels = np.ceil(np.log2(np.maximum(orders, 2))).astype(int)
     for level in np.unique(levels):
         order, chosen = 2 ** int(level), np.flatnonzero(levels == level)
-        corners = lattice((order - 1) ** 2 / 2) * (order - 1) if order > 2 else np.eye(3, 2)
-        inverted = corners[corners.sum(axis=1) < order - 1.5]
-        centroids = np.vstack([corners + 1 / 3, inverted + 2 / 3]) / order
-        points.append(geometry.map(centroids, chosen).reshape(2, -1).T)
+        centroids = pieces(d, order).mean(axis=1) / order
+        points.append(geometry.map(centroids, chosen).reshape(d, -1).T)
         shares.append(np.repeat(geometry.determinants[chosen] / len(centroids), len(centroids)))
-    x, share = (np.vstack(points) - origin) / cell, np.concatenate(shares) / (2 * area)
-    _, cells = np.unique(x.astype(int) @ [2**24, 1], return_inverse=True)
+    share = np.concatenate(shares) / geometry.determinants.sum()
+    while True:
+        # An uneven offset breaks symmetries, whose repeated eigenvalues would leave modes to
+        # rounding.
+        origin = mesh.points.min(axis=0) - cell * np.array([0.29, 0.61, 0.43])[:d]
+        x = (np.vstack(points) - origin) / cell
+        _, cells = np.unique(x.astype(int) @ 2 ** (20 * np.arange(d)[::-1]), return_inverse=True)
+        if cells.max() < 3 * count:  # A thin domain meets many cells that it does not fill.
+            break
+        cell *= 1.2
     weights = np.bincount(cells, share)
     nodes = np.column_stack([np.bincount(cells, share * column) / weights for column in x.T])
     return nodes, weights, origin, cell

@@ -10,10 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-import fem
-from fem.meshes import Data, Piecewise, on_mesh
+from fem.meshes import Data, Sealed, Sites
 from fem.solving import Coefficient, ParametricCoefficient
-from jaxtt.backend import Array, as_floats, unwrap, wrap
+from jaxtt.backend import Array, as_floats, is_traced, unwrap, wrap
 from jaxtt.polynomials import Basis, Hermite, Laws, Variables
 from jaxtt.trains import contract_rows
 
@@ -51,7 +50,7 @@ class FieldTrain:
 class Table:
     """Fixed points, with the mean and the modes' shapes there if the field has any."""
 
-    x: Float[np.ndarray, "2 m q"]
+    x: Float[np.ndarray, "d m q"]
     mean: Any = None
     shapes: Any = None
 
@@ -66,13 +65,15 @@ def as_data(data: Any, name: str) -> Any:
     """A function as it is, and a number as an array, so that it can be differentiated."""
     if callable(data):
         return data
-    if isinstance(data, Mapping):
-        return Piecewise(dict(data))
+    if isinstance(data, Mapping | str):
+        return Sealed(data if isinstance(data, str) else dict(data))
+    if np.ndim(data) == 1 and not is_traced(data):
+        return Sealed(np.array(data, dtype=float))
     (number,) = as_floats([data], name)
     if number.shape:
         raise ValueError(
-            f"{name} must be a number, a function of x, or a dict of those by subdomain, got shape "
-            f"{number.shape}."
+            f"{name} must be a number, a function of x, a dict of those by subdomain, or a value "
+            f"for each cell or point that is not traced, got shape {number.shape}."
         )
     return wrap(number.astype(float))
 
@@ -81,15 +82,15 @@ def independent_variables(laws: Laws, count: int) -> Variables:
     variables = Variables.of(laws, count)
     if variables.correlation is not None:
         raise ValueError(
-            "A field's parameters must be independent. Give a SampledField normal parameters and "
-            "mix them in its function, or use jaxtt.learn, which takes a copula."
+            "A problem's parameters must be independent. Give a SampledField or a Random normal "
+            "parameters and mix them in its function, or use jaxtt.learn, which takes a copula."
         )
     return variables
 
 
-def tabulate(data: Any, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"], name: str) -> Array:
-    """The values of a function at ``x``. A number stays one, so it may be traced."""
-    return data if isinstance(data, jax.Array) else on_mesh(data, mesh, x, name)
+def tabulate(data: Any, sites: Sites, name: str) -> Array:
+    """The values at the sites. A number stays one, so it may be traced."""
+    return data if isinstance(data, jax.Array) else sites.values(data, name)
 
 
 class Field(eqx.Module):
@@ -110,7 +111,7 @@ class Field(eqx.Module):
         return None
 
     @abstractmethod
-    def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table: ...
+    def table(self, sites: Sites) -> Table: ...
 
     @abstractmethod
     def coefficient(self, table: Table) -> Coefficient: ...
@@ -167,7 +168,7 @@ class ModalField(Field):
     """A coefficient that depends on the parameters through mean(x) + Σ_ℓ γ_ℓ(x) y_ℓ."""
 
     modes: Modes
-    mean: Float[jax.Array, ""] | Data | Piecewise
+    mean: Float[jax.Array, ""] | Data | Sealed
     _exponential: ClassVar[bool]
 
     def __check_init__(self) -> None:
@@ -181,8 +182,8 @@ class ModalField(Field):
     def amplitudes(self) -> Float[jax.Array, " count"]:
         return self.modes.amplitudes
 
-    def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table:
-        return Table(x, tabulate(self.mean, mesh, x, "The mean"), self.modes.shapes(mesh, x))
+    def table(self, sites: Sites) -> Table:
+        return Table(sites.x, tabulate(self.mean, sites, "The mean"), self.modes.shapes(sites))
 
     def coefficient(self, table: Table) -> ParametricCoefficient:
         mean = np.broadcast_to(table.mean, table.x.shape[1:])
@@ -195,7 +196,8 @@ class ModalField(Field):
 
         def realise(mean: Any, amplitudes: Any, y: Array) -> Array:
             xp, (mean, amplitudes, y) = unwrap((mean, amplitudes, y))
-            values = xp.matmul(shapes.reshape(m * q, count), (amplitudes * y).T).reshape(m, q, -1)
+            factors = (amplitudes * y[:, :count]).T
+            values = xp.matmul(shapes.reshape(m * q, count), factors).reshape(m, q, -1)
             values += mean[..., None]
             return xp.exp(values) if exponential else values
 

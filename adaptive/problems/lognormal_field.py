@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.special import gammainc
 
 import jaxtt
-from fem.meshes import NamedData
+from fem.meshes import CellData
 from jaxtt.backend import Array, gram_factor, namespace, stream, unwrap
 from jaxtt.polynomials import Basis, Variables
 from jaxtt.trains import Truncation, contract_rows, orthogonalise_cores, reverse
@@ -26,12 +26,12 @@ class LognormalField(ModalField):
 
     Args:
         modes: the functions γ_ℓ.
-        mean: the mean of log a: a number, a function of x, or a dict of those by subdomain.
+        mean: the mean of log a, in any form that ``AffineField`` takes.
     """
 
     _exponential = True
 
-    def __init__(self, modes: Modes, mean: NamedData = 0.0) -> None:
+    def __init__(self, modes: Modes, mean: CellData = 0.0) -> None:
         self.modes, self.mean = modes, as_data(mean, "mean")
         self.variables = Variables((jaxtt.Hermite(),) * len(modes))
 

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.special import zeta
 
 import fem
-from fem.meshes import NamedData, on_mesh
+from fem.meshes import CellData, Sites
 from jaxtt.backend import as_floats, is_traced, to_host, wrap
 
 from .covariance import Kernel, karhunen_loeve
 
-Shapes = Callable[[fem.Mesh, Float[np.ndarray, "2 m q"]], Float[np.ndarray, "m q count"]]
-"""Evaluates all shapes at q points in each of a mesh's m triangles."""
+Shapes = Callable[[Sites], Float[np.ndarray, "m q count"]]
+"""Evaluates all shapes."""
 
 
 class Modes(eqx.Module):
@@ -41,21 +41,22 @@ class Modes(eqx.Module):
 
     @classmethod
     def from_functions(
-        cls, functions: Sequence[NamedData], *, amplitudes: ArrayLike = 1.0
+        cls, functions: Sequence[CellData], *, amplitudes: ArrayLike = 1.0
     ) -> "Modes":
-        """Modes from NumPy functions ``g(x)``, with ``x[0]`` and ``x[1]`` the coordinates.
+        """Modes from NumPy functions ``g(x)``, with ``x[0]``, ``x[1]`` and so on the coordinates.
 
-        They may jump, and derivatives are not needed. A number, or a dict of numbers and functions
-        by subdomain, is a function too. ``amplitudes`` is one number, or one for each function.
+        They may jump, and derivatives are not needed. A number, a dict of numbers and functions by
+        subdomain, an array on the mesh's cells or points, or its name there, is a function too.
+        ``amplitudes`` is one number, or one for each function.
         """
-        if callable(functions):
+        if callable(functions) or isinstance(functions, str):
             raise TypeError("from_functions takes a list of functions. Write [g] for one mode.")
         functions = tuple(functions)
 
-        def shapes(mesh: fem.Mesh, x: np.ndarray) -> np.ndarray:
-            values = np.empty((*x.shape[1:], len(functions)))
+        def shapes(sites: Sites) -> np.ndarray:
+            values = np.empty((*sites.x.shape[1:], len(functions)))
             for k, function in enumerate(functions):
-                values[:, :, k] = on_mesh(function, mesh, x, f"Mode {k}")
+                values[:, :, k] = sites.values(function, f"Mode {k}")
             return values
 
         return cls(_amplitudes(amplitudes, len(functions)), shapes)
@@ -81,7 +82,7 @@ class Modes(eqx.Module):
             count: from 1 to 500.
         """
         spline, amplitudes, left_out = karhunen_loeve(mesh, kernel, count)
-        return cls(wrap(amplitudes), lambda mesh, x: spline(x), left_out)
+        return cls(wrap(amplitudes), lambda sites: spline(sites.x), left_out)
 
     def __repr__(self) -> str:
         if self.variance_left_out is None:
@@ -107,8 +108,8 @@ def fourier_modes(decay: float, count: int, *, amplitude: ArrayLike | None = Non
     order = np.floor(np.sqrt(0.25 + 2 * number) - 0.5).astype(int)
     first = number - order * (order + 1) // 2
 
-    def shapes(mesh: fem.Mesh, x: np.ndarray) -> np.ndarray:
-        waves = np.cos(2 * np.pi * x[..., None] * np.arange(order.max(initial=0) + 1))
+    def shapes(sites: Sites) -> np.ndarray:
+        waves = np.cos(2 * np.pi * sites.x[:2, ..., None] * np.arange(order.max(initial=0) + 1))
         return waves[0][..., first] * waves[1][..., order - first]
 
     return Modes(

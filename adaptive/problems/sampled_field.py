@@ -10,7 +10,7 @@ import scipy.linalg
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-import fem
+from fem.meshes import Parametric, Sites
 from fem.solving import CalledCoefficient, Coefficient, positive_values
 from jaxtt.backend import Array, is_traced
 from jaxtt.learning import (
@@ -46,8 +46,8 @@ class SampledField(Field):
     For the exact estimator, ``solve`` fits a train to it, and warns if that fit is a limit.
 
     Args:
-        function: ``function(x, y)`` returns an array shaped like ``x[0]``, for coordinates ``x[0]``
-            and ``x[1]`` and one parameter vector ``y``.
+        function: ``function(x, y)`` returns an array shaped like ``x[0]``, for the coordinates in
+            ``x`` and one parameter vector ``y``.
         laws: a list or a dict by name, with a SciPy distribution or a basis for each parameter.
             They are independent.
     """
@@ -62,11 +62,11 @@ class SampledField(Field):
             )
         self.function, self.variables = function, independent_variables(laws, len(laws))
 
-    def table(self, mesh: fem.Mesh, x: Float[np.ndarray, "2 m q"]) -> Table:
-        return Table(x)
+    def table(self, sites: Sites) -> Table:
+        return Table(sites.x)
 
     def coefficient(self, table: Table) -> Coefficient:
-        return CalledCoefficient(self.function, table.x)
+        return CalledCoefficient(Parametric(self.function, tuple(range(len(self.laws)))), table.x)
 
     def realiser(self, table: Table) -> Realiser:
         coefficient = self.coefficient(table)
@@ -106,7 +106,7 @@ class SampledField(Field):
         if not bases:
             return []
         rng = np.random.default_rng(0)
-        few = Table(cloud.x.reshape(2, -1, 1)[:, rng.permutation(cloud.x[0].size)[:_POINTS]])
+        few = cloud.picked(rng.permutation(cloud.x[0].size)[:_POINTS])
         typical = self._values(few, self.centre)
 
         # Each step of growth calls the field at the new points only.

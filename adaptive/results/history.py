@@ -9,7 +9,7 @@ class Step:
 
     Attributes:
         number: counts from 0.
-        triangles, nodes: the size of the mesh and of the finite element space.
+        triangles, nodes: the number of cells, also in 3D, and the size of the finite element space.
         degrees, ranks, dofs: those of the surrogate.
         samples: how many the fit used.
         solves: the new calls to the solver. Projected samples need none.

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from matplotlib.tri import Triangulation
 
 import fem
 from jaxtt.backend import PathLike, replacing
 
 from ..surrogates import Surrogate
 from .history import Step
+from .maps import draw_map, draw_mesh
 
 Maps = dict[str, Float[np.ndarray, " nodes"]]
 
@@ -49,28 +49,29 @@ def _write_history(history: Sequence[Step], path: Path) -> None:
 
 
 def _write_maps(elements: fem.Space, maps: Maps, path: Path) -> None:
-    points = np.column_stack([elements.nodes, np.zeros(elements.size)])
-    cells = [("triangle", elements.linear_triangles())]
+    points = np.pad(elements.nodes, ((0, 0), (0, 3 - elements.mesh.dimension)))
+    cells = [("triangle" if elements.mesh.dimension == 2 else "tetra", elements.linear_cells())]
     meshio.write(path, meshio.Mesh(points, cells, point_data=maps), file_format="vtu")
 
 
 def _figure(u: Surrogate, history: Sequence[Step], converged: bool, maps: Maps) -> Figure:
     figure = Figure(figsize=(10, 8.4), layout="constrained")
-    (grid, mean), (deviation, convergence) = figure.subplots(2, 2)
     elements = u.space.elements
-    mesh = elements.mesh
-    grid.triplot(*mesh.points.T, mesh.triangles, color="0.2", linewidth=0.4)
-    grid.set_title(f"Mesh: {len(mesh.triangles):,} triangles of degree {elements.degree}")
-    fine = Triangulation(elements.nodes[:, 0], elements.nodes[:, 1], elements.linear_triangles())
+    is_solid, cells = elements.mesh.dimension == 3, len(elements.mesh.cells)
+    grid, mean, deviation = (
+        figure.add_subplot(2, 2, place, projection="3d" if is_solid else None)
+        for place in (1, 2, 3)
+    )
+    draw_mesh(grid, elements.mesh)
+    kind = "tetrahedra" if is_solid else "triangles"
+    grid.set_title(f"Mesh: {cells:,} {kind} of degree {elements.degree}")
     for axes, name, title, colours in (
         (mean, "mean", "Mean", "viridis"),
         (deviation, "std", "Standard deviation", "magma"),
     ):
-        figure.colorbar(axes.tricontourf(fine, maps[name], levels=24, cmap=colours), shrink=0.85)
+        figure.colorbar(draw_map(axes, elements, maps[name], colours), ax=axes, shrink=0.85)
         axes.set_title(title)
-    for axes in (grid, mean, deviation):
-        axes.set_aspect("equal")
-        axes.margins(0.01)
+    convergence = figure.add_subplot(2, 2, 4)
     _draw_convergence(convergence, history, u.space.mesh_weight, converged)
     return figure
 

@@ -65,10 +65,11 @@ def pack_space(space: Discretisation) -> tuple[dict[str, Any], Arrays]:
     }
     arrays = {
         "points": mesh.points,
-        "triangles": mesh.triangles,
-        "newest": mesh.newest,
+        "triangles": mesh.cells,
+        "newest": mesh.marks,
         "nodes": space.elements.nodes,
         "free": space.free,
+        **({} if mesh.bulges is None else {"bulges": mesh.bulges}),
         **({} if space.lift is None else {"lift": space.lift}),
         **numbered("boundaries", list(mesh.boundaries.values())),
         **numbered("subdomains", list(mesh.subdomains.values())),
@@ -85,7 +86,8 @@ def unpack_space(header: Mapping[str, Any], arrays: Arrays) -> Discretisation:
         kind: dict(zip(header[kind], sequence(kind, arrays), strict=True))
         for kind in ("boundaries", "subdomains")
     }
-    mesh = fem.Mesh.restored(arrays["points"], arrays["triangles"], arrays["newest"], **named)
+    parts = (arrays["points"], arrays["triangles"], arrays["newest"], arrays.get("bulges"))
+    mesh = fem.Mesh.restored(*parts, **named)
     elements = fem.Space(mesh, header["degree"])
     misplaced = np.abs(elements.nodes - arrays["nodes"]).max() > 1e-12 * np.abs(mesh.points).max()
     shapes = {arrays[name].shape for name in ("free", "lift") if name in arrays}

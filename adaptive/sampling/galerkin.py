@@ -1,5 +1,7 @@
 """The Galerkin projection onto a spatial basis, at a cost that does not grow with the mesh."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,58 +12,69 @@ from jaxtt.backend import bucket, in_blocks, kernel, pad_to, to_host, wrap
 
 from ..discrete import DiscreteProblem
 from .basis import SpatialBasis
-from .separation import Separation
+from .short_sums import ShortSums
 
 _BLOCK = 64  # samples in one call of the kernel
 _JITTER = 1e-15
 _BATCH = 16  # coefficients that are assembled together
 
 
+class Projected(NamedTuple):
+    """``ShortSums`` in the basis. Only the ``unknown`` coordinates are solved for."""
+
+    matrices: Float[Array, "j k k"]
+    lifted: Float[Array, "j k"]
+    loads: Float[Array, "l k"]
+    values: Float[Array, "v k"]
+    unknown: Float[Array, " k"]
+
+
 @kernel
 def project(
-    matrices: Float[Array, "j k k"],
-    lifted: Float[Array, "j k"],
-    load: Float[Array, " k"],
-    unused: Float[Array, " k"],
+    sums: Projected,
     factors: Float[Array, "n j"],
+    load_factors: Float[Array, "n l"],
+    value_factors: Float[Array, "n v"],
 ) -> Float[Array, "n k"]:
-    """Solve Σ_j θ_j (matrices_j c + lifted_j) = load. NaN where that is not positive definite."""
-    size = len(load)
-    systems = (factors @ matrices.reshape(len(matrices), -1)).reshape(-1, size, size)
-    lower = jnp.linalg.cholesky(systems + jnp.diag(unused), symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((lower, True), (load - factors @ lifted)[..., None])[..., 0]
+    """The coordinates of the solutions. NaN where a system is not positive definite."""
+    size, unknown, given = len(sums.unknown), sums.unknown, value_factors @ sums.values
+    systems = (factors @ sums.matrices.reshape(len(sums.matrices), -1)).reshape(-1, size, size)
+    loads = load_factors @ sums.loads - factors @ sums.lifted
+    if len(sums.values):
+        loads = unknown * (loads - (systems @ given[..., None])[..., 0])
+        systems *= jnp.outer(unknown, unknown)
+    lower = jnp.linalg.cholesky(systems + jnp.diag(1 - unknown), symmetrize_input=False)
+    return given + jax.scipy.linalg.cho_solve((lower, True), loads[..., None])[..., 0]
 
 
 class Galerkin:
-    """The small systems of a separated coefficient. They follow ``basis`` as it grows."""
+    """The small systems of a separated equation. They follow ``basis`` as it grows."""
 
     def __init__(
-        self,
-        discrete: DiscreteProblem,
-        basis: SpatialBasis,
-        separation: Separation,
-        max_misfit: float,
+        self, discrete: DiscreteProblem, basis: SpatialBasis, sums: ShortSums, max_misfit: float
     ) -> None:
-        self._discrete, self._basis, self._factors = discrete, basis, separation.factors
-        self._max_misfit, count = max_misfit, separation.functions.shape[2]
-        batches = np.split(separation.functions, range(_BATCH, count, _BATCH), axis=2)
-        self._sparse = [matrix for batch in batches for matrix in discrete.assembly.matrices(batch)]
-        self._lifted = np.hstack([self._lift_images(batch) for batch in batches])
-        self._matrices = np.zeros((count, 0, 0))
-        self._on_device: tuple[Array, ...] = ()
+        self._discrete, self._basis, self._sums = discrete, basis, sums
+        self._max_misfit, self._matrices = max_misfit, np.zeros((len(sums.matrices), 0, 0))
 
     def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
         """The coordinates of the projected solutions."""
-        size = len(self._basis)
+        size, sums = len(self._basis), self._sums
         if not size or not len(y):
             return np.zeros((len(y), size))
         if self._matrices.shape[1] < size:
             self._catch_up()
-        found, misfits, shape = [], [], (_BLOCK, len(self._on_device[0]))
+        found, misfits, projected = [], [], self._projected
         for block in in_blocks(y, _BLOCK):
-            factors, misfit = self._factors(block)
-            found.append(project(*self._on_device, pad_to(factors, shape)))
-            misfits.append(misfit)
+            nothing = (np.zeros((len(block), 0)), np.zeros(len(block)))
+            parts = [
+                s.factors(block) if s else nothing for s in (sums.lifted, sums.loads, sums.values)
+            ]
+            factors = (
+                pad_to(part, (_BLOCK, len(rows)))
+                for (part, _), rows in zip(parts, projected[1:4], strict=True)
+            )
+            found.append(project(projected, *factors))
+            misfits.append(np.max([misfit for _, misfit in parts], axis=0))
         coordinates = np.vstack(to_host(found))[: len(y), :size]
         # In far tails the contrast is too high for the short sum.
         failed = (np.concatenate(misfits) > self._max_misfit) | np.isnan(coordinates).any(axis=1)
@@ -71,37 +84,45 @@ class Galerkin:
         return coordinates
 
     def _catch_up(self) -> None:
-        functions, (count, old, _) = self._basis.functions, self._matrices.shape
-        size, new = functions.shape[1], np.ascontiguousarray(functions[:, old:])
+        basis, sums, (count, old, _) = self._basis, self._sums, self._matrices.shape
+        functions, size = basis.functions, len(basis)
+        new = np.ascontiguousarray(functions[:, old:])
         self._matrices = pad_to(self._matrices, (count, size, size))
-        for matrix, sparse in zip(self._matrices, self._sparse, strict=True):
+        for matrix, sparse in zip(self._matrices, sums.matrices, strict=True):
             matrix[:, old:] = functions.T @ (sparse @ new)
             matrix[old:] = matrix[:, old:].T.copy()
         j, k = bucket(count, 32), bucket(size, 32, fine_from=64)
-        self._on_device = wrap(
-            (
-                pad_to(self._matrices, (j, k, k)),
-                pad_to(self._lifted.T @ functions, (j, k)),
-                pad_to(self._discrete.solver.load @ functions, [k]),
-                pad_to(np.zeros(size), [k], fill=1),
-            )
+
+        def padded(rows: np.ndarray) -> np.ndarray:
+            return pad_to(rows, (bucket(len(rows), 32) if len(rows) else 0, k))
+
+        values = sums.values.vectors.T @ basis.lift_duals() if sums.values else np.zeros((0, size))
+        vectors = (sums.lifted.vectors.T @ functions, sums.loads.vectors.T @ functions, values)
+        lifted, loads, values = map(padded, vectors)
+        unknown = pad_to(1.0 * ~basis.is_lift, [k])
+        self._projected = wrap(
+            Projected(pad_to(self._matrices, (j, k, k)), lifted, loads, values, unknown)
         )
 
     def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
-        values, functions = positive_values(self._discrete.coefficient, y), self._basis.functions
-        loads = (self._discrete.solver.load - self._lift_images(values).T) @ functions
-        matrices = self._discrete.assembly.matrices(values)
-        systems = np.array([functions.T @ (a @ functions) for a in matrices])
+        discrete, basis = self._discrete, self._basis
+        equation, boundary, assembly = discrete.equation, discrete.boundary, discrete.assembly
+        values, is_random = (
+            positive_values(discrete.coefficient, y),
+            boundary.varying & ~boundary.free,
+        )
+        changes = (boundary.lifts(y) - basis.lift[:, None])[is_random]
+        coordinates = np.zeros((len(y), len(basis))) + changes.T @ basis.lift_duals()
+        functions = basis.functions[boundary.free[boundary.varying]][:, ~basis.is_lift]
+        known = basis.nodal(coordinates).T + boundary.level
+        loads = discrete.solver.residuals(values, y, known).T @ functions
+        systems = np.empty((len(y), *[functions.shape[1]] * 2))
+        for k, entries in enumerate(assembly.entries(values)):
+            matrix = assembly.whole(entries + assembly.entries_of(equation.lower(y[[k]])))
+            systems[k] = functions.T @ (matrix @ functions)
         # At an extreme contrast, rounding makes a system singular.
         systems += (
             _JITTER * np.trace(systems, axis1=1, axis2=2)[:, None, None] * np.eye(len(loads.T))
         )
-        return np.linalg.solve(systems, loads[..., None])[..., 0]
-
-    def _lift_images(self, values: Float[np.ndarray, "m q n"]) -> Float[np.ndarray, "free n"]:
-        elements, free = self._discrete.elements, self._discrete.boundary.free
-        if not self._basis.lift_square:
-            return np.zeros((free.sum(), values.shape[2]))
-        return elements.weak_form(values[:, None] * elements.gradients(self._basis.lift[:, None]))[
-            free
-        ]
+        coordinates[:, ~basis.is_lift] = np.linalg.solve(systems, loads[..., None])[..., 0]
+        return coordinates

@@ -13,7 +13,7 @@ from ..discrete import POINTS, DiscreteProblem
 from .basis import SpatialBasis
 from .exact import Snapshots, Solve
 from .galerkin import Galerkin
-from .separation import separate
+from .short_sums import ShortSums
 
 _CHECKED = 2 * POINTS  # fresh points in each check
 _LEAST_BATCH, _GROWTH = 6, 0.5  # a batch of solves is at most the larger of these, one as a share
@@ -51,8 +51,8 @@ class ProjectedSamples:
         discrete, errors = self._discrete, [math.inf] * 2
 
         tol = min(_FIELD_SHARE * goal, _FIELD_TOL)
-        separation = separate(discrete, tol, lambda count: draw(count).y, rng)
-        self._galerkin = Galerkin(discrete, self.basis, separation, _MISFIT * tol)
+        sums = ShortSums.of(discrete, self.basis.lift[:, None], tol, lambda n: draw(n).y, rng)
+        self._galerkin = Galerkin(discrete, self.basis, sums, _MISFIT * tol)
         self._values = np.zeros((0, len(self.basis)))
         for batch in range(_MAX_BATCHES + 1):
             gram = self._error_gram(points := draw(_CHECKED))
@@ -77,11 +77,11 @@ class ProjectedSamples:
         for y in np.split(points.y, len(points.y) // POINTS):
             nodal = self.basis.nodal(self._galerkin(y))
             errors = discrete.residuals.errors(
-                discrete.coefficient(y), nodal, to_host(discrete.source)
+                discrete.coefficient(y), nodal, to_host(discrete.source), y
             )
             found.append((errors.corrections, errors.discrete, errors.norms.energy))
         corrections, squares, energies = (np.hstack(part) for part in zip(*found, strict=True))
-        gram = corrections.T @ (discrete.residuals.metric @ corrections)
+        gram = corrections.T @ (discrete.energy_metric @ corrections)
         whole = points.weights @ (energies + squares) or 1.0
         scales = np.sqrt(points.weights * squares / whole / np.diag(gram).clip(1e-300))
         return scales[:, None] * gram * scales

@@ -114,12 +114,11 @@ def disagreement(discrete: DiscreteProblem, snapshots: Snapshots) -> float:
     chosen = np.unique(np.linspace(0, len(y) - 1, _CHECKED_SAMPLES).astype(int))
     boundary, given = discrete.boundary, solutions[chosen]
     # A solver may project the values where ours interpolates them.
-    lengths = discrete.elements.geometry.edge_lengths[:, None]
-    slack = np.abs(boundary.missed_slopes * lengths).max() + 1e-3 * np.ptp(given)
-    if np.abs(given - boundary.values)[:, ~boundary.free].max() > slack + 1e-9 * abs(
-        boundary.level
-    ):
+    sizes = discrete.elements.geometry.facet_diameters[:, None]
+    slack = np.abs(boundary.missed_slopes * sizes).max() + 1e-3 * np.ptp(given)
+    defects = given[:, ~boundary.free] - boundary.given(y[chosen]).T
+    if np.abs(defects).max(initial=0) > slack + 1e-9 * abs(boundary.level):
         return math.inf
-    residuals = discrete.solver.residuals(discrete.coefficient(y[chosen]), given)
+    residuals = discrete.solver.residuals(discrete.coefficient(y[chosen]), y[chosen], given)
     squares = (residuals * discrete.riesz.solve(residuals)).sum(axis=0)
     return math.sqrt(max(np.median(squares), 0))

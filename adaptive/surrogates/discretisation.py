@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 import fem
-from fem.meshes import Geometry
 from jaxtt.learning import ValidationPoints
 from jaxtt.polynomials import Basis
 
@@ -40,9 +39,9 @@ class Discretisation:
 
     elements: fem.Space
     free: Bool[np.ndarray, " size"]
-    """The nodes without a Dirichlet value."""
+    """The nodes without a fixed Dirichlet value."""
     lift: Float[np.ndarray, " size"] | None
-    """A function with the Dirichlet values, which is added to the train. None if they are zero."""
+    """A function with the typical boundary values, which is added to the train, or None."""
     laws: tuple[Basis, ...]
     """The parameters' own laws."""
     bases: tuple[Basis, ...]
@@ -75,12 +74,15 @@ class Discretisation:
 
     def check_serves(self, problem: Problem) -> None:
         """Raise ValueError if the problem has other parameters or another domain."""
-        if problem.field.laws != self.laws:
+        if problem.laws != self.laws:
             raise ValueError(
-                f"The parameters of {problem.field} differ in number or law from those of {self}."
+                f"The parameters of {problem} differ in number or law from those of {self}."
             )
-        areas = [Geometry.of(m).determinants.sum() for m in (problem.mesh, self.elements.mesh)]
-        if np.ptp(areas) > 1e-9 * areas[0]:
+        meshes = (problem.mesh, self.elements.mesh)
+        volumes, gaps = [m.geometry.volume for m in meshes], [m.gaps.volumes.sum() for m in meshes]
+        if meshes[0].dimension != meshes[1].dimension or np.ptp(volumes) > 1e-9 * volumes[0] + sum(
+            gaps
+        ):
             raise ValueError(f"The domain of {problem} is not that of {self}.")
 
     @cached_property

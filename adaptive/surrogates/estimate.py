@@ -19,7 +19,7 @@ class Estimate(eqx.Module):
         sto: η_sto, the part of the polynomial degrees.
         alg: η_alg, the part of the fit: the distance from the Galerkin solution. If sampled, from
             the finite element solution at each y, so that it includes what the degrees miss.
-        per_triangle: shape (triangles,). The squares sum to det². Neighbours share an edge equally.
+        per_triangle: one for each cell. The squares sum to det². Neighbours share a side equally.
         per_mode: shape (count,). η_sto on the next degrees of each mode, active or not.
         flux: the norm of a∇u. η over it estimates the relative energy error, which ``rtol`` bounds.
     """
@@ -28,7 +28,7 @@ class Estimate(eqx.Module):
     det: Float[jax.Array, ""]
     sto: Float[jax.Array, ""]
     alg: Float[jax.Array, ""]
-    per_triangle: Float[jax.Array, " triangles"]
+    per_triangle: Float[jax.Array, " cells"]
     per_mode: Float[jax.Array, " count"]
     flux: Float[jax.Array, ""]
 

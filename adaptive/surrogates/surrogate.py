@@ -24,7 +24,7 @@ class Surrogate(eqx.Module):
     """u(x, y) ≈ Σ_k w_k(x) W_k(y), a tensor train over the nodes and the polynomial degrees.
 
     It is a pytree whose leaves are the ``cores``. Every method works under jit and grad.
-    Dirichlet values other than zero come from a fixed function in ``space`` that is added to the
+    Fixed Dirichlet values other than zero come from a function in ``space`` that is added to the
     train, so the spatial core is zero at their nodes.
 
     Attributes:
@@ -113,7 +113,7 @@ class Surrogate(eqx.Module):
 
         Args:
             region: the whole domain by default. The name of a subdomain, or a function of x that is
-                true inside. Triangles that its edge crosses are cut into 256 pieces.
+                true inside. Cells that its edge crosses are cut into over 200 pieces.
             weight: a number, a function of x, or a dict of those by subdomain.
 
         Raises:
@@ -127,7 +127,7 @@ class Surrogate(eqx.Module):
         return self._quantity([apply_left(cores[0][0], cores[1]), *cores[2:]])
 
     def at(self, points: ArrayLike) -> FunctionalTT:
-        """The values at ``points`` of shape (n, 2), as a function of the parameters with n outputs.
+        """The values at ``points`` of shape (n, d), as a function of the parameters with n outputs.
 
         Raises:
             ValueError: for a point outside the mesh.

@@ -30,17 +30,19 @@ def sampled_error(
 ) -> float:
     """The root mean square of ‖∇(u − surrogate)‖ over fresh draws from the parameters' own law.
 
-    Here u is solved for on the surrogate's mesh with every triangle split into four. What that mesh
+    Here u is solved for on the surrogate's mesh with every cell refined. What that mesh
     still misses is not seen, so the figure is a little below the true error.
     """
-    y = stratified_draw(problem.field.laws, num_samples, np.random.default_rng(seed))
+    y = stratified_draw(problem.laws, num_samples, np.random.default_rng(seed))
     y = y if y.shape[1] else y[:1]
     fine, transfer = surrogate.space.elements.refined_uniformly()
     discrete, squares = DiscreteProblem(problem, fine), 0.0
     with threadpool_limits(1):
         for batch in in_blocks(y, _BATCH):
             errors = discrete.solve(batch).T - transfer @ np.asarray(surrogate(batch)).T
-            squares += np.einsum("mq,maqk,maqk->", fine.weights, *[fine.gradients(errors)] * 2)
+            for error in errors.T:
+                slopes = fine.gradients(error[:, None])[..., 0]
+                squares += (fine.weights * (slopes**2).sum(axis=1)).sum()
     return float(np.sqrt(squares / len(y)))
 
 

@@ -1,11 +1,14 @@
-"""Triangle meshes: their topology, geometry, bisection and files, and data on them."""
+"""Meshes of simplices: their topology, geometry, bisection and files, and data on them."""
 
-from .data import Data, NamedData, Piecewise, evaluate, named, on_mesh
-from .geometry import Geometry, lattice
+from .data import CellData, Data, NamedData, Sealed, Sites, evaluate, named
+from .geometry import Geometry
 from .mesh import Mesh
-from .topology import SIDES, components
+from .simplex import barycentric, exponents, lattice, pieces, reference_corners, subsets
+from .topology import components
+from .varying import Parametric, Piece, Varying
 
 __all__ = [
-    "SIDES", "Data", "Geometry", "Mesh", "NamedData", "Piecewise", "components", "evaluate",
-    "lattice", "named", "on_mesh",
+    "CellData", "Data", "Geometry", "Mesh", "NamedData", "Parametric", "Piece", "Sealed", "Sites",
+    "Varying", "barycentric", "components", "evaluate", "exponents", "lattice", "named", "pieces",
+    "reference_corners", "subsets",
 ]  # fmt: skip

@@ -1,75 +1,103 @@
-"""Affine maps from the reference triangle to the triangles of a mesh."""
+"""Maps from the reference cell to the cells of a mesh."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from .mesh import Mesh
+from .simplex import barycentric, subsets
+from .topology import Topology
 
 _INSIDE = 1e-9  # how far below zero a barycentric coordinate may be
+_INSIDE_CURVED = 0.1  # of a cell's bulge, by which the real shape may differ from a parabola
+_UNBENDINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Triangle t is the image of x = origins[t] + jacobians[t] @ ξ."""
+    """Cell t is the image of x = origins[t] + jacobians[t] @ ξ."""
 
-    origins: Float[np.ndarray, "m 2"]
-    jacobians: Float[np.ndarray, "m 2 2"]
-    inverses: Float[np.ndarray, "m 2 2"]
+    origins: Float[np.ndarray, "m d"]
+    jacobians: Float[np.ndarray, "m d d"]
+    inverses: Float[np.ndarray, "m d d"]
     determinants: Float[np.ndarray, " m"]
-    """Without sign: twice the areas."""
+    """Without sign: the volumes over the reference cell's."""
     diameters: Float[np.ndarray, " m"]
-    edge_lengths: Float[np.ndarray, " e"]
-    normals: Float[np.ndarray, "e 2"]
-    """Of unit length, pointing out of each edge's first neighbour."""
+    facet_sizes: Float[np.ndarray, " e"]
+    """Lengths or areas."""
+    facet_diameters: Float[np.ndarray, " e"]
+    normals: Float[np.ndarray, "e d"]
+    """Of unit length, pointing out of each facet's first neighbour."""
+    bulges: Float[np.ndarray, "m edges d"] | None
+    """From the middle of each straight edge to that of the curved one that it stands for."""
 
     @classmethod
-    def of(cls, mesh: Mesh) -> "Geometry":
-        topology = mesh.topology
-        corners = mesh.points[topology.corners]
+    def of(
+        cls,
+        points: Float[np.ndarray, "n d"],
+        topology: Topology,
+        bulges: Float[np.ndarray, "all_edges d"] | None = None,
+    ) -> "Geometry":
+        corners, dimension = points[topology.corners], points.shape[1]
         jacobians = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        (a, b), (c, d) = jacobians.transpose(1, 2, 0)
-        determinants = a * d - b * c
-        inverses = (np.array([[d, -b], [-c, a]]) / determinants).transpose(2, 0, 1)
-
-        start, end = mesh.points[topology.edges].transpose(1, 0, 2)
-        lengths = np.linalg.norm(end - start, axis=1)
-        normals = (end - start)[:, ::-1] * [1.0, -1.0] / lengths[:, None]
-        outwards = start - corners.mean(axis=1)[topology.neighbours[:, 0]]
-        normals *= np.sign((normals * outwards).sum(axis=1))[:, None]
-        diameters = lengths[topology.edges_of].max(axis=1)
+        inverses, determinants = np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
+        lengths = np.linalg.norm(np.diff(points[topology.edges.points], axis=1)[:, 0], axis=1)
+        spans = points[topology.facets.points[:, subsets(dimension - 1, 2)]]
+        # Outwards, the barycentric coordinate of the opposite corner falls by 1 over the height.
+        slopes = np.concatenate([-inverses.sum(axis=1, keepdims=True), inverses], axis=1)
+        cells = topology.neighbours[:, 0]
+        inwards = slopes[cells, dimension - topology.sides[:, 0]]
+        steepness = np.linalg.norm(inwards, axis=1)
         return cls(
-            corners[:, 0], jacobians, inverses, np.abs(determinants), diameters, lengths, normals
+            corners[:, 0],
+            jacobians,
+            inverses,
+            determinants,
+            lengths[topology.edges.of_cells].max(axis=1),
+            determinants[cells] * steepness / math.factorial(dimension - 1),
+            np.linalg.norm(spans[:, :, 1] - spans[:, :, 0], axis=2).max(axis=1),
+            -inwards / steepness[:, None],
+            None if bulges is None else bulges[topology.edges.of_cells],
         )
 
+    @property
+    def volume(self) -> float:
+        return float(self.determinants.sum()) / math.factorial(self.origins.shape[1])
+
+    @property
+    def centres(self) -> Float[np.ndarray, "m d"]:
+        """Of the curved cells."""
+        dimension = self.origins.shape[1]
+        local = np.full((1, dimension), 1 / (dimension + 1))
+        straight = self.map(local)[:, :, 0].T
+        return straight if self.bulges is None else straight + bent(barycentric(local), self.bulges)
+
     def map(
-        self, local: Float[np.ndarray, "q 2"], triangles: np.ndarray | slice = slice(None)
-    ) -> Float[np.ndarray, "2 m q"]:
-        """The images of reference points in the triangles."""
-        jacobians = self.jacobians[triangles].transpose(1, 0, 2)
-        return self.origins[triangles].T[:, :, None] + jacobians @ local.T
+        self, local: Float[np.ndarray, "q d"], cells: np.ndarray | slice = slice(None)
+    ) -> Float[np.ndarray, "d m q"]:
+        """The images of reference points in the cells."""
+        jacobians = self.jacobians[cells].transpose(1, 0, 2)
+        return self.origins[cells].T[:, :, None] + jacobians @ local.T
 
     def pull_back(
-        self, triangles: Int[np.ndarray, "*#points"], x: Float[np.ndarray, "*#points 2"]
-    ) -> Float[np.ndarray, "*points 2"]:
-        """The reference coordinates of each point in its triangle."""
-        return np.einsum("...ab,...b->...a", self.inverses[triangles], x - self.origins[triangles])
+        self, cells: Int[np.ndarray, "*#points"], x: Float[np.ndarray, "*#points d"]
+    ) -> Float[np.ndarray, "*points d"]:
+        """The reference coordinates of each point in its cell."""
+        return np.einsum("...ab,...b->...a", self.inverses[cells], x - self.origins[cells])
 
-    def locate(self, x: Float[np.ndarray, "n 2"]) -> Int[np.ndarray, " n"]:
-        """A triangle that holds each point. Raises ValueError for a point outside the mesh."""
-        count = len(self.origins)
-        tree = KDTree(self.map(np.full((1, 2), 1 / 3))[:, :, 0].T)
+    def locate(self, x: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
+        """A cell that holds each point. Raises ValueError for a point outside the mesh."""
+        count, tree = len(self.origins), KDTree(self.centres)
         found = np.empty(len(x), dtype=int)
         pending, nearest = np.arange(len(x)), 8
         while len(pending):
             nearest = min(nearest, count)
             missed = []
-            for batch in np.array_split(pending, 1 + len(pending) * nearest // 2**20):
+            for batch in np.array_split(pending, 1 + len(pending) * nearest // 2**18):
                 candidates = tree.query(x[batch], nearest)[1].reshape(len(batch), nearest)
-                local = self.pull_back(candidates, x[batch, None])
-                depth = np.minimum(local.min(axis=2), 1 - local.sum(axis=2))
+                depth = self._depth(candidates, x[batch, None])
                 found[batch] = candidates[np.arange(len(batch)), depth.argmax(axis=1)]
                 missed.append(batch[depth.max(axis=1) < -_INSIDE])
                 if nearest == count and len(missed[-1]):
@@ -77,9 +105,27 @@ class Geometry:
             pending, nearest = np.concatenate(missed), 16 * nearest
         return found
 
+    def _depth(
+        self, cells: Int[np.ndarray, "n k"], x: Float[np.ndarray, "n 1 d"]
+    ) -> Float[np.ndarray, "n k"]:
+        """The least barycentric coordinate. Points between a chord and its curve count as inside,
+        on whichever side, but less so than those in the curved cell.
+        """
+        straight = local = self.pull_back(cells, x)
+        if self.bulges is None:
+            return barycentric(local).min(axis=2)
+        bulges = self.bulges[cells] @ self.inverses[cells].swapaxes(2, 3)
+        for _ in range(_UNBENDINGS):
+            local = (local + straight - bent(barycentric(local).clip(0, 1), bulges)) / 2
+        depth = barycentric(local).min(axis=2)
+        is_near = depth >= -_INSIDE_CURVED * np.abs(bulges).max(axis=(2, 3))
+        is_near |= barycentric(straight).min(axis=2) >= -_INSIDE
+        return np.where(is_near, np.maximum(depth, -_INSIDE), depth)
 
-def lattice(count: float) -> Float[np.ndarray, "q 2"]:
-    """About ``count`` reference points. They stop just short of the edges, where data may jump."""
-    order = max(2, round(np.sqrt(2 * count)))
-    points = np.array([(i, j) for i in range(order + 1) for j in range(order + 1 - i)]) / order
-    return points + 1e-9 * (1 / 3 - points)
+
+def bent(
+    weights: Float[np.ndarray, "... corners"], bulges: Float[np.ndarray, "... edges d"]
+) -> Float[np.ndarray, "... d"]:
+    """How far a cell's quadratic map takes the point with these barycentric coordinates."""
+    shares = 4 * weights[..., subsets(bulges.shape[-1], 2)].prod(axis=-1)
+    return (shares[..., None] * bulges).sum(axis=-2)

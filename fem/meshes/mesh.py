@@ -1,80 +1,101 @@
-"""Conforming triangle meshes."""
+"""Conforming meshes of triangles or tetrahedra."""
 
-import operator
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import skfem
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from . import bisection, validation
+from . import bisection, conformity, curves, domains, files, validation
+from .bisection_rules import RULES
+from .blocks import Contents
+from .geometry import Geometry
+from .parts import Parts, simplex_parts
 from .topology import Topology
+
+Doubled = Literal["merge", "keep"] | None
 
 
 class Mesh:
-    """An immutable, conforming mesh of triangles in the plane.
+    """An immutable, conforming mesh of triangles in the plane or of tetrahedra in space.
 
     Args:
-        points: coordinates of shape (n, 2). A constant third column is dropped, and so are points
-            that no triangle uses.
-        triangles: point numbers of shape (m, 3), in either orientation.
-        boundaries: named sets of edges, each as point numbers of shape (k, 2).
-        subdomains: named sets of triangles, each as triangle numbers or a mask of shape (m,).
+        points: coordinates of shape (n, 2) or (n, 3). A plane mesh loses its constant coordinate.
+            Points that no cell uses are dropped.
+        cells: point numbers of shape (m, 3) or (m, 4), in either orientation. It may also stand
+            second, or be called ``triangles``. Quadrilaterals, pyramids, wedges and hexahedra, in
+            VTK's order, are split.
+        boundaries: named sets of the cells' sides, each as point numbers of shape (k, dimension).
+        subdomains: named sets of cells, each as cell numbers or a mask of shape (m,).
+        point_data, cell_data: named arrays of shape (n,) and (m,), which a field may refer to.
+        doubled_points: ``"merge"`` joins points at the same place, and ``"keep"`` leaves a crack.
+            By default they are an error between two pieces, and else a warning.
 
     Raises:
-        ValueError: for wrong shapes, flat or overlapping triangles and hanging nodes.
+        ValueError: for wrong shapes, flat or overlapping cells, hanging nodes and doubled points.
     """
 
-    points: Float[np.ndarray, "n 2"]
-    triangles: Int[np.ndarray, "m 3"]
-    boundaries: Mapping[str, Int[np.ndarray, "_ 2"]]
+    points: Float[np.ndarray, "n d"]
+    cells: Int[np.ndarray, "m corners"]
+    boundaries: Mapping[str, Int[np.ndarray, "_ d"]]
     subdomains: Mapping[str, Int[np.ndarray, " _"]]
-    # The corner opposite each triangle's refinement edge. It is kept apart from the order of the
-    # corners, since scikit-fem's cubic element needs them sorted.
-    newest: Int[np.ndarray, " m"]
+    point_data: Mapping[str, Float[np.ndarray, " n"]]
+    cell_data: Mapping[str, Float[np.ndarray, " m"]]
+    bulges: Float[np.ndarray, "edges d"] | None
+    # Where each cell is bisected next. It is kept apart from the order of the corners, since
+    # scikit-fem's cubic element needs them sorted.
+    marks: np.ndarray
 
     def __init__(
         self,
         points: ArrayLike,
-        triangles: ArrayLike,
+        triangles: ArrayLike | None = None,
         *,
+        cells: ArrayLike | None = None,
         boundaries: Mapping[str, ArrayLike] | None = None,
         subdomains: Mapping[str, ArrayLike] | None = None,
+        point_data: Mapping[str, ArrayLike] | None = None,
+        cell_data: Mapping[str, ArrayLike] | None = None,
+        doubled_points: Doubled = None,
     ) -> None:
-        parts = validation.clean(points, triangles, boundaries or {}, subdomains or {})
-        self._fill(*parts, bisection.opposite_longest_edge(*parts[:2]))
-        validation.check_conforming(self.points, self.topology, self.boundaries)
+        given = [each for each in (triangles, cells) if each is not None]
+        if len(given) != 1:
+            raise TypeError("Mesh takes the points and one array of cells.")
+        named = (each or {} for each in (boundaries, subdomains, point_data, cell_data))
+        parts = _checked(validation.given_contents(points, given[0], *named), doubled_points)
+        self._fill(_with_all_boundaries(parts))
 
-    def _fill(
-        self,
-        points: np.ndarray,
-        triangles: np.ndarray,
-        boundaries: Mapping[str, np.ndarray],
-        subdomains: Mapping[str, np.ndarray],
-        newest: np.ndarray,
-    ) -> None:
-        for array in (points, triangles, newest, *boundaries.values(), *subdomains.values()):
+    def _fill(self, parts: Parts, marks: np.ndarray | None = None) -> None:
+        vars(self).update(vars(parts))
+        if marks is None:
+            marks = RULES[self.dimension].first_marks(self.points, self.cells, self.topology)
+        self.marks = marks
+        named = (self.boundaries, self.subdomains, self.point_data, self.cell_data)
+        for array in (self.points, self.cells, marks, *(a for n in named for a in n.values())):
             array.flags.writeable = False
-        self.points, self.triangles, self.newest = points, triangles, newest
-        self.boundaries, self.subdomains = boundaries, subdomains
 
     @classmethod
     def restored(
         cls,
         points: np.ndarray,
-        triangles: np.ndarray,
-        newest: np.ndarray,
+        cells: np.ndarray,
+        marks: np.ndarray,
+        bulges: np.ndarray | None,
         **named: Mapping[str, Any],
     ) -> "Mesh":
         """A saved mesh, checked again. It goes on refining as the original would."""
-        mesh = cls(points, triangles, **named)
-        if not (mesh.triangles == newest[:, None]).any(axis=1).all():
-            raise ValueError("A newest vertex is no corner of its triangle.")
-        return _BisectedMesh(mesh.points, mesh.triangles, mesh.boundaries, mesh.subdomains, newest)
+        contents = validation.given_contents(points, cells, **named, point_data={}, cell_data={})
+        parts = _with_all_boundaries(simplex_parts(contents, merge=False))
+        conformity.check_cells(parts.points, parts.topology)
+        RULES[points.shape[1]].rows(parts.cells, marks)
+        if bulges is not None and bulges.shape != (len(parts.topology.edges), points.shape[1]):
+            raise ValueError("its bulges do not belong to its edges")
+        return _FromParts(replace(parts, bulges=bulges), marks)
 
     @classmethod
     def unit_square(cls, *, divisions: int = 4) -> "Mesh":
@@ -82,119 +103,155 @@ class Mesh:
 
         Its boundaries are named ``left``, ``right``, ``bottom`` and ``top``.
         """
-        mesh = cls(*_crossed_squares(divisions))
-        ends = mesh.topology.edges[mesh.topology.on_boundary]
-        sides = {"left": (0, 0.0), "right": (0, 1.0), "bottom": (1, 0.0), "top": (1, 1.0)}
-        named = {
-            name: ends[(mesh.points[ends, axis] == level).all(axis=1)]
-            for name, (axis, level) in sides.items()
-        }
-        return cls(mesh.points, mesh.triangles, boundaries=named)
+        grid = domains.crossed_squares(divisions)
+        return cls(*grid, boundaries=domains.named_sides(*grid))
+
+    @classmethod
+    def unit_cube(cls, *, divisions: int = 4) -> "Mesh":
+        """(0, 1)³, in ``divisions``³ cubes of six tetrahedra each.
+
+        Along x, y and z its boundaries are named ``left`` and ``right``, ``front`` and ``back``,
+        and ``bottom`` and ``top``.
+        """
+        grid = domains.mirrored_cubes(divisions)
+        return cls(*grid, boundaries=domains.named_sides(*grid))
 
     @classmethod
     def lshape(cls, *, divisions: int = 4) -> "Mesh":
         """(0, 1)² without [0.5, 1]², cut from ``unit_square``. ``divisions`` must be even."""
         if divisions % 2:
             raise ValueError(f"The L-shape needs an even number of divisions, got {divisions}.")
-        points, triangles = _crossed_squares(divisions)
+        points, triangles = domains.crossed_squares(divisions)
         return cls(points, triangles[(points[triangles].mean(axis=1) < 0.5).any(axis=1)])
 
     @classmethod
-    def from_skfem(cls, mesh: skfem.Mesh) -> "Mesh":
-        """Copy a ``skfem.MeshTri`` with its named boundaries and subdomains."""
-        if not isinstance(mesh, skfem.MeshTri) or isinstance(mesh, skfem.MeshTri2):
-            raise ValueError(
-                "Only straight triangles (skfem.MeshTri) are supported, got "
-                f"{type(mesh).__name__}. Quadrilateral meshes convert with to_meshtri()."
-            )
-        boundaries = {name: mesh.facets[:, at].T for name, at in (mesh.boundaries or {}).items()}
-        return cls(mesh.p.T, mesh.t.T, boundaries=boundaries, subdomains=mesh.subdomains)
+    def from_skfem(cls, mesh: skfem.Mesh, *, doubled_points: Doubled = None) -> "Mesh":
+        """Copy a scikit-fem mesh in 2D or 3D, with its named boundaries and subdomains."""
+        return _FromParts(_checked(files.skfem_contents(mesh), doubled_points))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, max_bytes: int = 2**30) -> "Mesh":
-        """Read a Gmsh file (2.2 or 4.1, text or binary) or a VTU file.
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        max_bytes: int = 2**30,
+        doubled_points: Doubled = None,
+    ) -> "Mesh":
+        """Read a Gmsh file of any version, a file that meshio reads, or scikit-fem's JSON.
 
-        Physical groups of lines and of triangles become boundaries and subdomains. In a VTU file
-        the first cell array of integers does. A group without a name goes by its number, as text.
+        Groups of cells become subdomains, and groups of their sides or of points boundaries. A
+        group without a name goes by its number, as text. Cells of a higher order keep their
+        curves, as parabolas.
 
         Raises:
-            ValueError: for a damaged file, one above ``max_bytes``, other cells than triangles,
-                lines and points, and whatever ``Mesh`` refuses.
+            ValueError: for a file that cannot be read, one above ``max_bytes``, and whatever
+                ``Mesh`` refuses.
         """
-        from .files import read  # meshio is slow to import, and workers do not need it
+        parts = _checked(files.read(path, max_bytes), doubled_points)
+        # Lines that belong to no cell, such as a circle's radius, are of no use here.
+        found = {name: at[_are_facets(parts, at)] for name, at in parts.boundaries.items()}
+        return _FromParts(replace(parts, boundaries={k: v for k, v in found.items() if len(v)}))
 
-        points, triangles, boundaries, subdomains = read(path, max_bytes)
-        # Lines that belong to no triangle, such as a circle's radius, are of no use here.
-        topology = Topology.of(np.asarray(triangles, np.int64), len(points))
-        edges = {
-            name: ends[topology.find(ends.astype(np.int64)) >= 0]
-            for name, ends in boundaries.items()
-        }
-        named = {name: ends for name, ends in edges.items() if len(ends)}
-        return cls(points, triangles, boundaries=named, subdomains=subdomains)
+    @property
+    def dimension(self) -> int:
+        """2 or 3."""
+        return self.points.shape[1]
 
-    def to_skfem(self) -> skfem.MeshTri:
-        """The same points and triangles, in the same order, as a ``skfem.MeshTri``."""
-        return skfem.MeshTri(self.points.T.copy(), self.topology.corners.T.copy())
+    @property
+    def triangles(self) -> Int[np.ndarray, "m corners"]:
+        """Another name for ``cells``."""
+        return self.cells
+
+    def to_skfem(self) -> skfem.MeshTri | skfem.MeshTet:
+        """The same points and straight cells, in the same order."""
+        kind = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
+        return kind(self.points.T.copy(), self.topology.corners.T.copy())
 
     def refined(self, marked: ArrayLike | None = None) -> "Mesh":
-        """Split the ``marked`` triangles (numbers or a mask; all by default) into four.
+        """Split the ``marked`` cells (numbers or a mask; all by default) into four, or eight in 3D.
 
-        Newest vertex bisection of their neighbours keeps the mesh conforming. Named boundaries and
-        subdomains carry over.
+        Bisection of their neighbours keeps the mesh conforming. Names and data carry over, and new
+        points go onto the curves of a second-order mesh.
         """
-        count = len(self.triangles)
+        count = len(self.cells)
         chosen = np.arange(count) if marked is None else marked
         return self.bisect(validation.selection(chosen, count, "marked"), all_edges=True)[0]
 
     def bisect(
         self, marked: Int[np.ndarray, " _"] | Bool[np.ndarray, " m"], *, all_edges: bool
     ) -> tuple["Mesh", Int[np.ndarray, " fine"]]:
-        """The finer mesh, and the parent of each of its triangles."""
-        split = bisection.bisect(self.points, self.topology, self.newest, marked, all_edges)
-        boundaries = {name: split.halve(edges) for name, edges in self.boundaries.items()}
-        subdomains = {
-            name: np.flatnonzero(np.isin(split.parents, members))
-            for name, members in self.subdomains.items()
-        }
-        newest = split.triangles[:, 0].copy()
-        fine = _BisectedMesh(split.points, split.triangles, boundaries, subdomains, newest)
-        return fine, split.parents
+        """The finer mesh, and the parent of each of its cells."""
+        split = bisection.bisect(self.topology, self.marks, marked, all_edges)
+        points, parents, bulges = split.interpolation @ self.points, split.parents, None
+        topology = Topology.of(split.cells, len(points))
+        if self.bulges is not None:
+            coarse = self.bulges[self.topology.edges.of_cells]
+            points, bulges = curves.on_curves(points, split, topology, coarse)
+        parts = Parts(
+            points,
+            split.cells,
+            topology,
+            {name: split.covering(facets) for name, facets in self.boundaries.items()},
+            {name: np.flatnonzero(np.isin(parents, at)) for name, at in self.subdomains.items()},
+            {name: split.interpolation @ values for name, values in self.point_data.items()},
+            {name: values[parents] for name, values in self.cell_data.items()},
+            bulges,
+        )
+        return _FromParts(parts, split.marks), parents
 
     @cached_property
     def topology(self) -> Topology:
-        return Topology.of(self.triangles, len(self.points))
+        return Topology.of(self.cells, len(self.points))
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.points, self.topology, self.bulges)
+
+    @cached_property
+    def gaps(self) -> curves.Gaps:
+        named = (self.boundaries.values(), self.subdomains.values())
+        return curves.Gaps.of(self.topology, self.geometry, *named)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "topology"}
+        return {k: v for k, v in vars(self).items() if k not in ("topology", "geometry", "gaps")}
 
     def __repr__(self) -> str:
         names = "".join(
             f", {kind}={list(named)}"
-            for kind, named in (("boundaries", self.boundaries), ("subdomains", self.subdomains))
-            if named
+            for kind in ("boundaries", "subdomains", "point_data", "cell_data")
+            if (named := getattr(self, kind))
         )
-        return f"Mesh({len(self.points)} points, {len(self.triangles)} triangles{names})"
+        kind = "triangles" if self.dimension == 2 else "tetrahedra"
+        return f"Mesh({len(self.points)} points, {len(self.cells)} {kind}{names})"
 
 
-class _BisectedMesh(Mesh):
-    """From parts that are sound by their making, and whose newest vertices are known."""
+class _FromParts(Mesh):
+    """From parts that are checked, or sound by their making."""
 
-    def __init__(self, *parts: Any) -> None:
-        self._fill(*parts)
+    def __init__(self, parts: Parts, marks: np.ndarray | None = None) -> None:
+        self._fill(parts, marks)
 
 
-def _crossed_squares(divisions: int) -> tuple[Float[np.ndarray, "n 2"], Int[np.ndarray, "m 3"]]:
-    """The unit square as a grid of squares, each cut along both diagonals."""
-    if operator.index(divisions) < 1:
-        raise ValueError(f"divisions must be at least 1, got {divisions}.")
-    ticks = np.linspace(0.0, 1.0, divisions + 1)
-    grid = np.stack(np.meshgrid(ticks, ticks, indexing="ij"), axis=-1).reshape(-1, 2)
-    number = np.arange(len(grid)).reshape(divisions + 1, divisions + 1)
-    ring = [
-        part.ravel()
-        for part in (number[:-1, :-1], number[1:, :-1], number[1:, 1:], number[:-1, 1:])
-    ]
-    centres = len(grid) + np.arange(divisions**2)
-    triangles = [np.column_stack([centres, ring[k], ring[(k + 1) % 4]]) for k in range(4)]
-    return np.vstack([grid, (grid[ring[0]] + grid[ring[2]]) / 2]), np.vstack(triangles)
+def _checked(contents: Contents, doubled_points: Doubled) -> Parts:
+    if doubled_points not in ("merge", "keep", None):
+        raise ValueError(f"doubled_points must be 'merge' or 'keep', got {doubled_points!r}.")
+    parts = simplex_parts(contents, merge=doubled_points == "merge")
+    points, topology = parts.points, parts.topology
+    conformity.check_cells(points, topology)
+    geometry = Geometry.of(points, topology)
+    conformity.check_domain(points, topology, geometry, has_cracks=doubled_points == "keep")
+    if parts.bulges is None:
+        return parts
+    return replace(parts, bulges=curves.untangled(points, topology, parts.bulges))
+
+
+def _are_facets(parts: Parts, rows: Int[np.ndarray, "k d"]) -> Bool[np.ndarray, " k"]:
+    return (rows >= 0).all(axis=1) & (parts.topology.facets.find(rows) >= 0)
+
+
+def _with_all_boundaries(parts: Parts) -> Parts:
+    for name, rows in parts.boundaries.items():
+        if not _are_facets(parts, rows).all():
+            kind = "edge" if rows.shape[1] == 2 else "face"
+            raise ValueError(f"boundary {name!r} lists points that are no {kind} of the mesh.")
+    return parts

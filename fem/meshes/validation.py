@@ -1,56 +1,71 @@
-"""Checks on meshes that users supply."""
+"""Checks on the arrays that users give for a mesh."""
 
 from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
-from .topology import Topology
+from .blocks import SHAPES, Block, Contents, Shape
+from .parts import is_planar
 
-_FLAT = 1e-12  # height over longest edge
-_ON_EDGE = 1e-6  # distance from an edge over its length; files often hold only seven digits
+Named = Mapping[str, ArrayLike]
 
 
-def clean(
+def given_contents(
     points: ArrayLike,
-    triangles: ArrayLike,
-    boundaries: Mapping[str, ArrayLike],
-    subdomains: Mapping[str, ArrayLike],
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Check shapes and ranges, and return copies without unused points."""
+    cells: ArrayLike,
+    boundaries: Named,
+    subdomains: Named,
+    point_data: Named,
+    cell_data: Named,
+) -> Contents:
+    """Check shapes and ranges. Four corners in one plane are quadrilaterals."""
     coordinates = np.array(points, dtype=float)
     if coordinates.ndim != 2 or coordinates.shape[1] not in (2, 3):
         raise ValueError(
-            f"points must have shape (n, 2), got {coordinates.shape}. "
+            f"points must have shape (n, 2) or (n, 3), got {coordinates.shape}. "
             "Transpose an array that has one point per column."
         )
-    cells = np.asarray(triangles)
-    if cells.ndim != 2 or cells.shape[1] != 3 or not len(cells):
+    corners = _numbers(cells, len(coordinates), "cells")
+    if corners.ndim != 2 or corners.shape[1] not in (3, 4, 5, 6, 8) or not len(corners):
         raise ValueError(
-            f"triangles must have shape (m, 3) with m > 0, got {cells.shape}. Quadrilaterals and "
-            "tetrahedra are not supported: mesh the plane domain with triangles."
+            "cells must have shape (m, 3) for triangles or (m, 4) for tetrahedra, with m > 0, got "
+            f"{corners.shape}. Transpose an array that has one cell per column."
         )
-    cells = _numbers(cells, len(coordinates), "triangles")
-    used = np.unique(cells)
-    renumber = np.full(len(coordinates), -1)
-    renumber[used] = np.arange(len(used))
-    named_edges = {}
-    for name, edges in boundaries.items():
-        ends = _numbers(edges, len(coordinates), f"boundary {name!r}")
-        if ends.ndim != 2 or ends.shape[1] != 2:
-            raise ValueError(f"boundary {name!r} must have shape (k, 2), got {ends.shape}.")
-        named_edges[name] = np.unique(np.sort(renumber[ends], axis=1), axis=0)
-    named_cells = {
-        name: selection(members, len(cells), f"subdomain {name!r}")
+    size = corners.shape[1]
+    dimension = 2 if size == 3 or (size == 4 and is_planar(coordinates[np.unique(corners)])) else 3
+    groups = {
+        name: selection(members, len(corners), f"subdomain {name!r}")
         for name, members in subdomains.items()
     }
-    return _planar(coordinates[used]), renumber[cells], named_edges, named_cells
+    data = _arrays(cell_data, len(corners), "cell_data")
+    blocks = [Block(_shapes(dimension)[size], corners, groups=groups, data=data)]
+    for name, facets in boundaries.items():
+        rows = _numbers(facets, len(coordinates), f"boundary {name!r}")
+        if rows.ndim != 2 or rows.shape[1] not in _shapes(dimension - 1):
+            raise ValueError(
+                f"boundary {name!r} must have shape (k, {dimension}), got {rows.shape}."
+            )
+        shape = _shapes(dimension - 1)[rows.shape[1]]
+        blocks.append(Block(shape, rows, groups={name: np.arange(len(rows))}))
+    return Contents(coordinates, blocks, {}, _arrays(point_data, len(coordinates), "point_data"))
+
+
+def _shapes(dimension: int) -> dict[int, Shape]:
+    return {shape.corners: shape for shape in SHAPES.values() if shape.dimension == dimension}
+
+
+def _arrays(named: Named, count: int, kind: str) -> dict[str, np.ndarray]:
+    arrays = {name: np.array(values, dtype=float) for name, values in named.items()}
+    for name, values in arrays.items():
+        if values.shape != (count,):
+            raise ValueError(f"{kind}[{name!r}] must have shape ({count},), got {values.shape}.")
+    return arrays
 
 
 def selection(chosen: ArrayLike, count: int, name: str) -> Int[np.ndarray, " _"]:
-    """Triangle numbers, from numbers or a mask."""
+    """Cell numbers, from numbers or a mask."""
     chosen = np.asarray(chosen)
     if chosen.dtype != bool:
         return np.unique(_numbers(chosen, count, name))
@@ -69,69 +84,3 @@ def _numbers(values: ArrayLike, count: int, name: str) -> np.ndarray:
             f"to {array.max()}. Subtract 1 if they count from 1."
         )
     return array.astype(np.int64)
-
-
-def _planar(points: np.ndarray) -> Float[np.ndarray, "n 2"]:
-    if not np.isfinite(points).all():
-        raise ValueError("points must be finite, but some hold NaN or infinity.")
-    extent = np.ptp(points, axis=0)
-    if len(extent) == 3 and extent[2] > 1e-9 * extent[:2].max():
-        raise ValueError(
-            "The z coordinate of the points varies. The mesh must lie in the xy plane."
-        )
-    return np.ascontiguousarray(points[:, :2])
-
-
-def check_conforming(
-    points: Float[np.ndarray, "n 2"], topology: Topology, boundaries: Mapping[str, np.ndarray]
-) -> None:
-    """Refuse flat triangles, overlaps, hanging nodes, and named edges that the mesh lacks."""
-    first, second, third = points[topology.corners].transpose(1, 0, 2)
-    lengths = np.linalg.norm(np.diff(points[topology.edges], axis=1)[:, 0], axis=1)
-    longest = lengths[topology.edges_of].max(axis=1)
-    flat = np.abs(_cross(second - first, third - first)) <= _FLAT * longest**2
-    if flat.any():
-        raise ValueError(
-            f"Triangle {flat.argmax()} is flat (degenerate): its corners lie on one line. "
-            "Remove it or mesh again."
-        )
-
-    start, end = points[topology.edges].transpose(1, 0, 2)
-    apexes = topology.corners.sum(axis=1)[topology.neighbours] - topology.edges.sum(axis=1)[:, None]
-    left = _cross((end - start)[:, None], points[apexes] - start[:, None]) > 0
-    folded = (left[:, 0] == left[:, 1]) & ~topology.on_boundary
-    overlap = folded | (np.bincount(topology.edges_of.ravel()) > 2)
-    if overlap.any():
-        raise ValueError(
-            f"Triangles overlap at the edge from {start[overlap][0]} to {end[overlap][0]}. "
-            "Remove repeated triangles, or mesh again."
-        )
-
-    _check_no_hanging_node(points, topology.edges[topology.on_boundary])
-    for name, ends in boundaries.items():
-        if (ends < 0).any() or (topology.find(ends) < 0).any():
-            raise ValueError(
-                f"boundary {name!r} lists a pair of points that is no edge of the mesh."
-            )
-
-
-def _check_no_hanging_node(points: np.ndarray, outer_edges: Int[np.ndarray, "k 2"]) -> None:
-    """A hanging node lies inside an edge that has one triangle only."""
-    candidates = points[np.unique(outer_edges)]
-    start, end = points[outer_edges].transpose(1, 0, 2)
-    lengths = np.linalg.norm(end - start, axis=1)
-    near = KDTree(candidates).query_ball_point((start + end) / 2, (0.5 - _ON_EDGE) * lengths)
-    edge = np.repeat(np.arange(len(near)), [len(found) for found in near])
-    nodes = candidates[np.concatenate(near).astype(int)]
-    hanging = (
-        np.abs(_cross((end - start)[edge], nodes - start[edge])) < _ON_EDGE * lengths[edge] ** 2
-    )
-    if hanging.any():
-        raise ValueError(
-            f"The mesh has a hanging node at {nodes[hanging][0]}: it lies inside an edge of "
-            "another triangle. Split that triangle, so that the mesh is conforming."
-        )
-
-
-def _cross(u: Float[np.ndarray, "... 2"], v: Float[np.ndarray, "... 2"]) -> np.ndarray:
-    return u[..., 0] * v[..., 1] - u[..., 1] * v[..., 0]

@@ -4,10 +4,11 @@ from .assembly import Assembly
 from .batches import BuiltIn, Solver, on_worker, solved_rows
 from .coefficients import CalledCoefficient, Coefficient, ParametricCoefficient, positive_values
 from .hypercircle import Hypercircle, enriched
-from .solver import BATCH, SampleSolver, available_cores
+from .inverses import BATCH, EXACT, MOST_FACTORISED, inverse
+from .solver import SampleSolver, available_cores
 
 __all__ = [
-    "BATCH", "Assembly", "BuiltIn", "CalledCoefficient", "Coefficient", "Hypercircle",
-    "ParametricCoefficient", "SampleSolver", "Solver", "available_cores", "enriched",
-    "on_worker", "positive_values", "solved_rows",
+    "BATCH", "EXACT", "MOST_FACTORISED", "Assembly", "BuiltIn", "CalledCoefficient", "Coefficient",
+    "Hypercircle", "ParametricCoefficient", "SampleSolver", "Solver", "available_cores", "enriched",
+    "inverse", "on_worker", "positive_values", "solved_rows",
 ]  # fmt: skip

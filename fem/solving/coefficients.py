@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
-from ..meshes import evaluate
+from ..meshes import Parametric
 
 Coefficient = Callable[[Float[np.ndarray, "n count"]], Float[np.ndarray, "m q n"]]
-"""From n parameter vectors to the coefficient's values at q points in each triangle."""
+"""From n parameter vectors to the coefficient's values at q points in each cell.
+
+It uses their first entries, as the data may have further ones.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +23,9 @@ class ParametricCoefficient:
     modes: Float[np.ndarray, "m q count"]
     exponential: bool
 
-    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "m q n"]:
-        flat = self.modes.reshape(self.offset.size, y.shape[1]) @ y.T
+    def __call__(self, y: Float[np.ndarray, "n _"]) -> Float[np.ndarray, "m q n"]:
+        count = self.modes.shape[2]
+        flat = self.modes.reshape(self.offset.size, count) @ y[:, :count].T
         values = flat.reshape(*self.offset.shape, len(y))
         values += self.offset[:, :, None]
         with np.errstate(over="ignore"):  # positive_values reports infinite ones.
@@ -33,14 +36,11 @@ class ParametricCoefficient:
 class CalledCoefficient:
     """The ``Coefficient`` function(x, y), called for one y at a time."""
 
-    function: Callable[[np.ndarray, np.ndarray], ArrayLike]
-    x: Float[np.ndarray, "2 m q"]
+    function: Parametric
+    x: Float[np.ndarray, "d m q"]
 
     def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "m q n"]:
-        return np.stack([self._at(row) for row in y], axis=-1)
-
-    def _at(self, y: Float[np.ndarray, " count"]) -> Float[np.ndarray, "m q"]:
-        return evaluate(lambda x: self.function(x, y.copy()), self.x, "The field")
+        return np.ascontiguousarray(self.function(self.x, y, "The field"))
 
 
 def positive_values(

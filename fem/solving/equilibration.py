@@ -1,6 +1,5 @@
-"""Fluxes that balance the source exactly: Raviart-Thomas fields, built once for a mesh."""
+"""Fluxes that balance the source exactly: Raviart-Thomas fields."""
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -8,63 +7,81 @@ import scipy.sparse as sp
 from jaxtyping import Float
 from scipy.sparse.linalg import splu
 
-from ..meshes import SIDES, components
-from ..spaces import CORNERS, Boundary, Space, reference
+from ..meshes import components, reference_corners, subsets
+from ..spaces import Boundary, on_sides, reference
 
 
-@dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """Fields at the quadrature points of a space of degree p + 1."""
+    """Fields at the quadrature points of a space of degree p + 1 on triangles.
 
-    flux: Float[np.ndarray, "m 2 q"]
-    """Its divergence and its Neumann values are the projections of the data to degree p."""
-    flows: Float[np.ndarray, "m 2 q k"]
-    """Without divergence or Neumann values, each leaves through one hole. No curl does that."""
-    oscillation: Float[np.ndarray, " m"]
-    """Times ‖∇v‖ on a triangle, it bounds what the rest of the data does to v there."""
+    Attributes:
+        flows: without divergence or inflow, each leaves through one hole. No curl does that.
+    """
 
-    @classmethod
-    def of(
-        cls, space: Space, boundary: Boundary, source: Float[np.ndarray, "m q"]
-    ) -> "Equilibrium":
-        topology, geometry, tables = space.mesh.topology, space.geometry, space.reference
-        count, edges = len(source), topology.edges_of
-        signs = np.where(topology.neighbours[edges, 0] == np.arange(count)[:, None], 1.0, -1.0)
-        is_open = ~topology.on_boundary | boundary.dirichlet_edges
-        outflow = sp.csr_array(
-            ((signs * is_open[edges]).ravel(), edges.ravel(), 3 * np.arange(count + 1))
+    def __init__(self, boundary: Boundary) -> None:
+        self._boundary, topology = boundary, boundary.space.mesh.topology
+        edges, fixed, count = topology.facets.of_cells, boundary.is_dirichlet, len(topology.corners)
+        self._signs = np.where(
+            topology.neighbours[edges, 0] == np.arange(count)[:, None], 1.0, -1.0
         )
-        inflows = (boundary.fluxes * geometry.edge_lengths[:, None])[edges]
-
-        # The flow through each edge, as the currents in a network of unit resistors.
-        loops = components(topology.edges[topology.on_boundary], topology.num_points)
-        loops = loops[topology.edges[:, 0]]
-        holes = np.unique(loops[boundary.dirichlet_edges])[1:]
-        pushed = np.zeros((len(loops), 1 + len(holes)))
-        pushed[:, 1:] = (loops[:, None] == holes) & boundary.dirichlet_edges[:, None]
-        wanted = -outflow @ pushed
-        wanted[:, 0] = (
-            -(source * space.weights).sum(axis=1) - inflows.sum(axis=1) @ tables.side_weights
+        is_open = ~topology.on_boundary | fixed
+        self._outflow = sp.csr_array(
+            ((self._signs * is_open[edges]).ravel(), edges.ravel(), 3 * np.arange(count + 1))
         )
-        currents = pushed + outflow.T @ splu((outflow @ outflow.T).tocsc()).solve(wanted)
+        # The flow through each edge, as the currents in a network of unit resistors. A piece
+        # without a Dirichlet edge is earthed, and as its data balance, nothing leaves that way.
+        pieces, earth = topology.pieces, np.zeros(count)
+        firsts = np.unique(pieces, return_index=True)[1]
+        earth[firsts] = ~np.isin(pieces[firsts], pieces[topology.neighbours[fixed, 0]])
+        self._network = splu((self._outflow @ self._outflow.T + sp.diags_array(earth)).tocsc())
 
-        # The field in each triangle, by the Piola map from the reference triangle.
-        q, g = len(tables.weights), len(tables.side_weights)
-        data = np.zeros((count, q + 3 * g, currents.shape[1]))
-        data[:, q:] = np.repeat(signs[..., None] * currents[edges], g, axis=1)
-        data[:, :q, 0] = -source * geometry.determinants[:, None]
-        data[:, q:, 0] += inflows.reshape(count, -1)
-        to_values, to_rest = _local_problem(space.degree)
-        piola = geometry.jacobians / geometry.determinants[:, None, None]
-        fields = (piola @ (to_values @ data).reshape(count, 2, -1)).reshape(count, 2, q, -1)
+        ends = topology.facets.points
+        loops = components(ends[topology.on_boundary], ends.max() + 1)[ends[:, 0]]
+        pushed = 1.0 * ((loops[:, None] == np.unique(loops[fixed])[1:]) & fixed[:, None])
+        currents = pushed - self._outflow.T @ self._network.solve(self._outflow @ pushed)
+        self.flows = self._fields(self._data(currents))
+
+    def balancing(
+        self, source: Float[np.ndarray, "m q n"], inflow: Float[np.ndarray, "points n"]
+    ) -> tuple[Float[np.ndarray, "m 2 q n"], Float[np.ndarray, "m n"]]:
+        """Fluxes whose divergence and inflow are the projections of the data to degree p.
+
+        Also the oscillation. Times ‖∇v‖ on a triangle, it bounds what the rest does to v there.
+        """
+        space = self._boundary.space
+        geometry, tables, (m, q, n) = space.geometry, space.reference, source.shape
+        inflows = self._boundary.on_all_facets(inflow) * geometry.facet_sizes[:, None, None]
+        inflows = inflows[space.mesh.topology.facets.of_cells]
+        wanted = -(space.weights[:, None] @ source)[:, 0] - tables.side_weights @ inflows.sum(
+            axis=1
+        )
+        data = self._data(self._outflow.T @ self._network.solve(wanted))
+        data[:, :q] = -source * geometry.determinants[:, None, None]
+        data[:, q:] += inflows.reshape(m, -1, n)
 
         # Poincaré's constant of a convex set is diameter / π, and the trace's follows from it.
-        rest = (data[:, :, 0] @ to_rest.T) ** 2
-        inner = np.sqrt(rest[:, :q] @ tables.weights) / np.pi
-        outer = np.sqrt(rest[:, q:].reshape(count, 3, g) @ tables.side_weights).sum(axis=1)
+        rest = (_local_problem(space.degree)[1] @ data) ** 2
+        inner = np.sqrt(tables.weights @ rest[:, :q]) / np.pi
+        outer = np.sqrt(tables.side_weights @ rest[:, q:].reshape(m, 3, -1, n)).sum(axis=1)
         both = inner + outer * np.sqrt(2 / np.pi + 2 / np.pi**2)
-        oscillation = both * geometry.diameters / np.sqrt(geometry.determinants)
-        return cls(fields[..., 0], fields[..., 1:], oscillation)
+        return self._fields(data), both * (geometry.diameters / np.sqrt(geometry.determinants))[
+            :, None
+        ]
+
+    def _data(self, currents: Float[np.ndarray, "e k"]) -> Float[np.ndarray, "m data k"]:
+        """No divergence at the quadrature points, and then these outflows at the sides' points."""
+        space = self._boundary.space
+        outflows = self._signs[..., None] * currents[space.mesh.topology.facets.of_cells]
+        at_points = np.repeat(outflows, len(space.reference.side_weights), axis=1)
+        return np.pad(at_points, ((0, 0), (len(space.reference.weights), 0), (0, 0)))
+
+    def _fields(self, data: Float[np.ndarray, "m data k"]) -> Float[np.ndarray, "m 2 q k"]:
+        """By the Piola map from the reference triangle."""
+        space = self._boundary.space
+        (m, q), k = space.weights.shape, data.shape[2]
+        piola = space.geometry.jacobians / space.geometry.determinants[:, None, None]
+        local = _local_problem(space.degree)[0] @ data
+        return (piola @ local.reshape(m, 2, q * k)).reshape(m, 2, q, k)
 
 
 @cache
@@ -76,7 +93,7 @@ def _local_problem(
     The field is x P + P² for the polynomials P of one degree less. Weighted least squares projects
     the data onto what it can match.
     """
-    tables = reference(degree)
+    tables = reference(2, degree)
     powers = np.array([(i, j) for i in range(degree) for j in range(degree - i)])
     highest = powers[powers.sum(axis=1) == degree - 1]
 
@@ -89,12 +106,11 @@ def _local_problem(
 
     slopes = [powers[:, k] * monomials(tables.points, powers - np.eye(2)[k]) for k in range(2)]
     rows = [np.hstack([*slopes, (degree + 1) * monomials(tables.points, highest)])]
-    for start, end in CORNERS[SIDES]:
+    ends = reference_corners(2)[subsets(2, 2)]
+    for (start, end), points in zip(ends, on_sides(tables.side_points), strict=True):
         normal = (end - start)[::-1] * [1, -1]
         normal *= np.sign(normal @ (start - 1 / 3))
-        rows.append(
-            np.tensordot(normal, fields(start + tables.side_points[:, None] * (end - start)), 1)
-        )
+        rows.append(np.tensordot(normal, fields(points), 1))
     matrix = np.vstack(rows)
     roots = np.sqrt(np.concatenate([tables.weights, *[tables.side_weights] * 3]))
     inverse = np.linalg.pinv(roots[:, None] * matrix, rtol=1e-10) * roots

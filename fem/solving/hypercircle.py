@@ -1,20 +1,25 @@
 """Guaranteed bounds on the energy error, after Prager and Synge.
 
-For σ with −div σ = f and the Neumann values, ‖a^½ ∇(u − w)‖ ≤ ‖a^−½ (σ − a∇w)‖. Here σ is a fixed
+For σ with −div σ = f and the Neumann values, ‖a^½ ∇(u − w)‖ ≤ ‖a^−½ (σ − a∇w)‖. Here σ is one
 such flux, plus the curl of a stream function ψ and flows through the holes that minimise the bound.
 All fields are turned by a right angle, which makes that curl a gradient.
+
+The reaction and the film join the data, at a better solution ũ. Their energy of ũ − w is added.
 """
+
+import threading
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from ..meshes import components
-from ..spaces import Boundary, Conditions, Space
+from ..spaces import Boundary, Conditions, Equation, Space, Tensor, metrics, times
 from .assembly import Assembly
 from .coefficients import Coefficient, positive_values
 from .equilibration import Equilibrium
-from .solver import Factorisations
+from .inverses import Inverses
+from .solver import SampleSolver
 
 _CHUNK = 4  # samples at a time, so that their fields stay in the cache
 _GRADING = 3
@@ -28,39 +33,46 @@ def enriched(
     It has one degree more. That gains little at singular corners, so it is also graded there.
     """
     mesh, topology = coarse.mesh, coarse.mesh.topology
-    corners = mesh.points[mesh.triangles] @ [1, 1j]
+    corners = mesh.points[mesh.cells] @ [1, 1j]
     turns = (np.roll(corners, 1, axis=1) - corners) / (np.roll(corners, 2, axis=1) - corners)
-    angles = np.bincount(mesh.triangles.ravel(), np.abs(np.angle(turns)).ravel())
-    fixed = np.unique(np.concatenate([edges for _, edges, _ in conditions.parts(mesh)[0]]))
-    is_mixed = np.bincount(topology.edges[fixed].ravel(), minlength=len(angles)) == 1
-    outer = np.unique(topology.edges[topology.on_boundary])
+    angles = np.bincount(mesh.cells.ravel(), np.abs(np.angle(turns)).ravel())
+    fixed = np.zeros(len(topology.facets), dtype=bool)
+    for _, edges, _ in conditions.pieces(mesh).dirichlet:
+        fixed[edges] = True
+    is_mixed = np.bincount(topology.facets.points[fixed].ravel(), minlength=len(angles)) == 1
+    outer = np.unique(topology.facets.points[topology.on_boundary])
     singular = outer[(angles * (1 + is_mixed))[outer] > 1.2 * np.pi]
 
-    parents = np.arange(len(mesh.triangles))
+    parents = np.arange(len(mesh.cells))
     for _ in range(_GRADING):
-        mesh, step = mesh.bisect(np.isin(mesh.triangles, singular).nonzero()[0], all_edges=True)
+        mesh, step = mesh.bisect(np.isin(mesh.cells, singular).nonzero()[0], all_edges=True)
         parents = parents[step]
     fine = Space(mesh, coarse.degree + 1)
     return fine, coarse.transfer(fine, parents), parents
 
 
 class Hypercircle:
-    """Bounds for functions that ``embedding`` takes into ``space``, which is from ``enriched``."""
+    """Bounds for functions that ``embedding`` takes into the space from ``enriched``."""
 
     def __init__(
-        self,
-        embedding: sp.csr_array,
-        space: Space,
-        boundary: Boundary,
-        source: Float[np.ndarray, "m q"],
+        self, embedding: sp.csr_array, equation: Equation, source: Float[np.ndarray, "m q"]
     ) -> None:
-        self._embedding, self._space, self._boundary = embedding, space, boundary
-        equilibrium = Equilibrium.of(space, boundary, source)
-        self._flux, self._flows = _turned(equilibrium.flux)[..., None], _turned(equilibrium.flows)
-        self._oscillation = equilibrium.oscillation[:, None]
+        space, boundary, tensor = equation.space, equation.boundary, equation.tensor
+        self._embedding, self._equation, self._source = embedding, equation, source[:, :, None]
+        self._equilibrium, self._lock = Equilibrium(boundary), threading.Lock()
+        self._flows = _turned(self._equilibrium.flows)
+        self._solver = SampleSolver(equation, source) if equation.has_lower_terms else None
+        self._fixed_flux = None
+        if not (self._solver or equation.random_source.random or boundary.has_random_inflow):
+            self._fixed_flux = self._equilibrium.balancing(
+                self._source, boundary.inflow(boundary.centre)
+            )
+        # The inverse of K, as turned fields see it.
+        self._dual = None if tensor is None else tensor / np.linalg.det(tensor)[..., None, None]
+        self._least = 1.0 if tensor is None else np.linalg.eigvalsh(tensor)[..., :1]
         unknowns = _stream_unknowns(space, boundary)
         nodes = np.flatnonzero(unknowns >= 0)
-        self._factorisations = Factorisations(Assembly(space, unknowns))
+        self._inverses = Inverses(Assembly(space, unknowns, metrics(space, self._dual)))
         shape = (space.size, unknowns.max() + 1)
         self._expand = sp.csr_array((np.ones(len(nodes)), (nodes, unknowns[nodes])), shape)
 
@@ -72,60 +84,101 @@ class Hypercircle:
         threads: int,
     ) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
         """Each triangle's share of the squared bound, and the functions' squared energy norms."""
-        squares, energies = np.empty((len(y), len(self._flux))), np.empty(len(y))
+        squares, energies = np.empty((len(y), len(self._source))), np.empty(len(y))
 
         def work(batch: slice) -> None:
             for start in range(len(y))[batch][::_CHUNK]:
                 part = slice(start, start + _CHUNK)
                 values = positive_values(coefficient, y[part])
-                squares[part], energies[part] = self._bound(values, functions[part])
+                squares[part], energies[part] = self._bound(values, y[part], functions[part])
 
-        self._factorisations.in_batches(work, len(y), threads)
+        self._inverses.in_batches(work, len(y), threads)
         return squares, energies
 
     def _bound(
-        self, a: Float[np.ndarray, "m q n"], functions: Float[np.ndarray, "n coarse"]
+        self,
+        a: Float[np.ndarray, "m q n"],
+        y: Float[np.ndarray, "n count"],
+        functions: Float[np.ndarray, "n coarse"],
     ) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
-        space, boundary, inverse = self._space, self._boundary, 1 / a
-        nodal = self._embedding @ (functions.T - boundary.level)
+        equation, inverse = self._equation, 1 / a
+        space, boundary = equation.space, equation.boundary
+        better = nodal = self._embedding @ (functions.T - boundary.level)
+        if self._solver:
+            better = self._solver.solve(a, y, self._solver.loads(y)).T - boundary.level
+        flux, oscillation = self._fixed_flux or self._flux(y, better)
         slopes = space.gradients(nodal)
-        gap = self._flux - a[:, None] * _turned(slopes)
+        gap = _turned(flux - a[:, None] * equation.fluxes(slopes))
         self._narrow(gap, inverse)
-        shares = np.sqrt(self._squares(gap, inverse)) + self._oscillation / np.sqrt(a.min(axis=1))
-        squares = shares**2
+        shares = np.sqrt(self._squares(gap, self._dual, inverse))
+        squares = (shares + oscillation / np.sqrt((a * self._least).min(axis=1))) ** 2
+        if self._solver:
+            squares += self._lower_squares(y, better - nodal)
         # The error that wrong Dirichlet values cause is orthogonal to the rest, and has less energy
         # than any function with their difference.
-        defect = (nodal - (boundary.values - boundary.level)[:, None]) * ~boundary.free[:, None]
+        defect = (nodal - boundary.lifts(y)) * ~boundary.free[:, None]
         if defect.any():
-            squares += self._squares(space.gradients(defect), a)
-        return squares.T, self._squares(slopes, a).sum(axis=0)
+            squares += self._squares(space.gradients(defect), equation.tensor, a)
+            squares += self._lower_squares(y, defect)
+        energies = self._squares(slopes, equation.tensor, a).sum(axis=0)
+        return squares.T, energies + equation.lower_squares(y, nodal)
+
+    def _flux(
+        self, y: Float[np.ndarray, "n count"], better: Float[np.ndarray, "size n"]
+    ) -> tuple[Float[np.ndarray, "m 2 q n"], Float[np.ndarray, "m n"]]:
+        equation, boundary = self._equation, self._equation.boundary
+        space, source = equation.space, np.repeat(self._source, len(y), axis=2)
+        if equation.random_source.random:
+            source += equation.random_source(y).reshape(source.shape)
+        if equation.reaction is not None:
+            source -= equation.reaction[:, :, None] * (space.reference.values @ better[space.dofs])
+        inflow = boundary.inflow(y) - boundary.film(y) * (boundary.trace @ better)
+        with self._lock:
+            return self._equilibrium.balancing(source, inflow)
 
     def _narrow(
         self, gap: Float[np.ndarray, "m 2 q n"], inverse: Float[np.ndarray, "m q n"]
     ) -> None:
         """Take from each gap what fields without divergence can. Any choice gives a valid bound."""
-        space, expand = self._space, self._expand
-        loads = np.ascontiguousarray((expand.T @ space.weak_form(gap * inverse[:, None])).T)
-        for k, entries in enumerate(self._factorisations.assembly.entries(inverse)):
-            with self._factorisations.of(entries) as solve:
-                loads[k] = solve(loads[k])
+        space, expand = self._equation.space, self._expand
+        loads = expand.T @ space.weak_form(times(self._dual, gap) * inverse[:, None])
+        for k, entries in enumerate(self._inverses.assembly.entries(inverse)):
+            with self._inverses.of(entries) as solve:
+                loads[:, [k]] = solve(loads[:, [k]])
                 if self._flows.size:
                     weight = inverse[:, None, :, k, None]
-                    pulls = (expand.T @ space.weak_form(self._flows * weight)).T
-                    streams = np.array([solve(pull.copy()) for pull in pulls]).T
-                    flows = self._flows - space.gradients(expand @ streams)
-                    weighted = flows * weight * space.weights[:, None, :, None]
+                    pulls = expand.T @ space.weak_form(times(self._dual, self._flows) * weight)
+                    flows = self._flows - space.gradients(expand @ solve(pulls))
+                    weighted = times(self._dual, flows) * weight * space.weights[:, None, :, None]
                     gram, overlap = (
                         np.tensordot(weighted, f, ((0, 1, 2),) * 2) for f in (flows, gap[..., k])
                     )
                     gap[..., k] -= flows @ np.linalg.lstsq(gram, overlap, rcond=1e-12)[0]
-        gap -= space.gradients(expand @ loads.T)
+        gap -= space.gradients(expand @ loads)
 
     def _squares(
-        self, fields: Float[np.ndarray, "m 2 q n"], weight: Float[np.ndarray, "m q n"]
+        self,
+        fields: Float[np.ndarray, "m 2 q n"],
+        tensor: Tensor | None,
+        weight: Float[np.ndarray, "m q n"],
     ) -> Float[np.ndarray, "m n"]:
-        density = (fields[:, 0] ** 2 + fields[:, 1] ** 2) * weight
-        return (self._space.weights[:, None] @ density)[:, 0]
+        images = times(tensor, fields)
+        density = (fields[:, 0] * images[:, 0] + fields[:, 1] * images[:, 1]) * weight
+        return (self._equation.space.weights[:, None] @ density)[:, 0]
+
+    def _lower_squares(
+        self, y: Float[np.ndarray, "n count"], nodal: Float[np.ndarray, "size n"]
+    ) -> Float[np.ndarray, "m n"]:
+        equation, boundary, space = self._equation, self._equation.boundary, self._equation.space
+        squares = np.zeros((len(space.dofs), len(y)))
+        if equation.reaction is not None:
+            values = space.reference.values @ nodal[space.dofs]
+            squares += ((equation.reaction * space.weights)[:, None] @ values**2)[:, 0]
+        if boundary.has_film:
+            films = boundary.weights[:, None] * boundary.film(y) * (boundary.trace @ nodal) ** 2
+            on_edges = films.reshape(len(boundary.natural), -1, len(y)).sum(axis=1)
+            np.add.at(squares, space.mesh.topology.neighbours[boundary.natural, 0], on_edges)
+        return squares
 
 
 def _turned(fields: Float[np.ndarray, "m 2 *rest"]) -> Float[np.ndarray, "m 2 *rest"]:
@@ -138,8 +191,8 @@ def _stream_unknowns(space: Space, boundary: Boundary) -> Int[np.ndarray, " size
     def links(nodes: Int[np.ndarray, "k _"]) -> Int[np.ndarray, "_ 2"]:
         return np.column_stack([nodes[:, :-1].ravel(), nodes[:, 1:].ravel()])
 
-    closed = space.mesh.topology.on_boundary & ~boundary.dirichlet_edges
-    groups = components(links(space.edge_nodes[closed]), space.size)
+    closed = space.mesh.topology.on_boundary & ~boundary.is_dirichlet
+    groups = components(links(space.facet_nodes[closed]), space.size)
     pieces = components(links(space.dofs), space.size)
     is_free = np.ones(groups.max() + 1, dtype=bool)
     is_free[groups[np.unique(pieces, return_index=True)[1]]] = False

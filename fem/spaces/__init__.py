@@ -1,12 +1,14 @@
-"""Finite element spaces, their tables, and boundary conditions on them."""
+"""Finite element spaces, their tables, and an equation's terms and boundary conditions on them."""
 
-from .boundary import Boundary, Conditions
+from .boundary import Boundary, checked_film
 from .bubbles import Bubbles
-from .reference_triangle import CORNERS, reference
+from .conditions import Conditions
+from .equation import Equation, Tensor, metrics, tensor_at, times
+from .reference_cell import ELEMENTS, on_sides, reference
 from .regions import Region, integration_weights
 from .space import Space
 
 __all__ = [
-    "CORNERS", "Boundary", "Bubbles", "Conditions", "Region", "Space", "integration_weights",
-    "reference",
+    "ELEMENTS", "Boundary", "Bubbles", "Conditions", "Equation", "Region", "Space", "Tensor",
+    "checked_film", "integration_weights", "metrics", "on_sides", "reference", "tensor_at", "times",
 ]  # fmt: skip

@@ -1,151 +1,237 @@
-"""Boundary conditions, as given and as arrays on a space."""
+"""Boundary conditions as arrays on a space."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from ..meshes import Data, Mesh, NamedData, components, evaluate, named
+from ..meshes import Parametric, Piece, Varying, barycentric, evaluate, exponents
+from .conditions import Conditions, check_anchored
+from .reference_cell import reference
 from .space import Space
-
-Part = tuple[str, Int[np.ndarray, " k"], Data]
-"""What to call it in a message, its edges, and its data."""
-
-
-@dataclass(frozen=True, eq=False)
-class Conditions:
-    """Dirichlet values and Neumann fluxes. Data without names covers what the other leaves."""
-
-    dirichlet: NamedData = 0.0
-    neumann: NamedData = 0.0
-
-    def parts(self, mesh: Mesh) -> tuple[list[Part], list[Part]]:
-        """The Dirichlet and the Neumann parts. Raises ValueError if they pose no problem."""
-        fixed = _named_parts(self.dirichlet, mesh, "The Dirichlet value")
-        flowing = _named_parts(self.neumann, mesh, "The Neumann flux")
-        rest, is_fixed = mesh.topology.on_boundary, np.zeros(len(mesh.topology.edges), dtype=bool)
-        for _, edges, _ in fixed:
-            rest[edges] = False
-        for name, edges, _ in flowing:
-            if not rest[edges].all():
-                raise ValueError(f"{name} is given on edges that have a condition. Remove one.")
-            rest[edges] = False
-        if not isinstance(self.dirichlet, Mapping):
-            if not isinstance(self.neumann, Mapping) and self.neumann != 0:
-                raise ValueError(
-                    "With a Neumann flux everywhere, there is no Dirichlet boundary. Say where "
-                    "one of them holds, as in dirichlet={'left': 0.0}."
-                )
-            fixed.append(("The Dirichlet value", np.flatnonzero(rest), self.dirichlet))
-        elif not isinstance(self.neumann, Mapping):
-            flowing.append(("The Neumann flux", np.flatnonzero(rest), self.neumann))
-        for _, edges, _ in fixed:
-            is_fixed[edges] = True
-        _check_anchored(mesh, is_fixed)
-        return [part for part in fixed if len(part[1])], [part for part in flowing if len(part[1])]
-
-
-def _named_parts(data: NamedData, mesh: Mesh, what: str) -> list[Part]:
-    parts = []
-    for name, part in data.items() if isinstance(data, Mapping) else ():
-        edges = mesh.topology.find(named(mesh.boundaries, name, "boundary"))
-        if not mesh.topology.on_boundary[edges].all():
-            raise ValueError(
-                f"The boundary {name!r} has edges inside the domain, where no condition can hold."
-            )
-        parts.append((f"{what} on {name!r}", edges, part))
-    return parts
-
-
-def _check_anchored(mesh: Mesh, is_fixed: Bool[np.ndarray, " e"]) -> None:
-    neighbours = mesh.topology.neighbours
-    pieces = components(neighbours, len(mesh.triangles))
-    loose = ~np.isin(pieces, pieces[neighbours[is_fixed, 0]])
-    if loose.any():
-        where = f" on its piece near {mesh.points[mesh.triangles[loose.argmax(), 0]]}"
-        raise ValueError(
-            f"The domain has no Dirichlet boundary{where * bool(is_fixed.any())}, so the solution "
-            "is not unique. Fix its value on some boundary, as in dirichlet={'left': 0.0}."
-        )
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """The conditions as arrays. Each edge has g quadrature points."""
+    """On the *natural* facets the inflow is flux + film · (outside − u). Each has g points.
 
+    Loads and inflows are those of u − ``level``, whose differences keep their digits.
+    """
+
+    space: Space
+    centre: Float[np.ndarray, "1 count"]
+    """Typical parameters."""
     free: Bool[np.ndarray, " size"]
-    values: Float[np.ndarray, " size"]
-    """The Dirichlet values. Free nodes hold one of them, so that a constant has no gradient."""
-    dirichlet_edges: Bool[np.ndarray, " e"]
+    given: Varying
+    """The Dirichlet values at the other nodes."""
+    level: float
+    """One of the boundary's values, or zero if there is a reaction."""
+    is_dirichlet: Bool[np.ndarray, " e"]
     missed_slopes: Float[np.ndarray, "e g"]
-    """The derivative, along each edge, of what the interpolant misses of the Dirichlet values."""
-    fluxes: Float[np.ndarray, "e g"]
-    """The prescribed a ∂u/∂n, and zero where there is none."""
-    load: Float[np.ndarray, " size"]
-    """The integral of the fluxes against each basis function."""
+    """The slope, along each facet, of what the interpolant misses of the Dirichlet values."""
+    natural: Int[np.ndarray, " k"]
+    flux: Varying
+    film: Varying
+    outside: Varying
 
     @classmethod
-    def of(cls, space: Space, conditions: Conditions) -> "Boundary":
-        """Raises ValueError for conditions that pose no problem, or values that jump."""
-        topology, tables = space.mesh.topology, space.reference
-        fixed, flowing = conditions.parts(space.mesh)
-        edge_nodes = space.edge_nodes
-        fluxes, slopes = np.zeros((2, len(edge_nodes), len(tables.side_points)))
-        dirichlet_edges = np.zeros(len(edge_nodes), dtype=bool)
-        nodes = [edge_nodes[edges] for _, edges, _ in fixed]
-        given = [
-            evaluate(data, space.nodes.T[:, at], name)
-            for (name, _, data), at in zip(fixed, nodes, strict=True)
-        ]
-        values, free = np.full(space.size, given[0][0, 0]), np.ones(space.size, dtype=bool)
-        scale = max(np.abs(part).max() for part in given)
-        for (name, edges, data), at, part in zip(fixed, nodes, given, strict=True):
-            if (clash := ~free[at] & (np.abs(values[at] - part) > 1e-7 * scale)).any():
-                raise ValueError(
-                    f"{name} differs from its neighbour's at x = {space.nodes[at[clash][0]]}. A "
-                    "jump has infinite energy: make the values meet, or leave a gap between them."
-                )
-            values[at], free[at], dirichlet_edges[edges] = part, False, True
-            if callable(data):
-                slopes[edges] = _missed_slopes(space, edges, data, name)
+    def of(
+        cls,
+        space: Space,
+        conditions: Conditions,
+        y: Float[np.ndarray, "n count"],
+        reacts: Bool[np.ndarray, " m"],
+    ) -> "Boundary":
+        """``y`` holds typical parameters, and then some that stand for all.
 
-        load = np.zeros(space.size)
-        for name, edges, data in flowing:
-            fluxes[edges] = evaluate(data, _along(space.mesh, edges, tables.side_points), name)
-            weighted = (
-                fluxes[edges] * tables.side_weights * space.geometry.edge_lengths[edges, None]
+        Raises ValueError for conditions that pose no problem, or values that jump.
+        """
+        topology, pieces = space.mesh.topology, conditions.pieces(space.mesh)
+        g = len(space.reference.side_weights)
+        is_dirichlet, slopes = (
+            np.zeros(len(topology.facets), bool),
+            np.zeros((len(topology.facets), g)),
+        )
+        for piece in pieces.dirichlet:
+            is_dirichlet[piece[1]] = True
+            if callable(piece[2]):
+                slopes[piece[1]] = _missed_slopes(space, piece, y)
+        free, given = _dirichlet_values(space, pieces.dirichlet, y)
+
+        named = [facets for _, facets, _ in pieces.neumann + pieces.film]
+        natural = np.unique(np.concatenate([np.zeros(0, dtype=int), *named]))
+        x = _on_facets(space, natural, space.reference.side_points).reshape(len(space.nodes.T), -1)
+        points = np.arange(x.shape[1]).reshape(-1, g)
+        flux, film, outside = (
+            Varying.of(x, [(n, points[natural.searchsorted(at)].ravel(), d) for n, at, d in each])
+            for each in pieces[1:]
+        )
+        has_film = checked_film(film, y)[:, 0] > 0
+        is_anchored = reacts.copy()
+        is_anchored[topology.neighbours[is_dirichlet, 0]] = True
+        is_anchored[topology.neighbours[natural.repeat(g)[has_film], 0]] = True
+        check_anchored(space.mesh, is_anchored)
+        known = np.append(given(y[:1]), outside(y[:1])[has_film])
+        level = 0.0 if reacts.any() else float(known[0])
+        return cls(
+            space, y[:1], free, given, level, is_dirichlet, slopes, natural, flux, film, outside
+        )
+
+    @cached_property
+    def varying(self) -> Bool[np.ndarray, " size"]:
+        """The free nodes, and those with a random Dirichlet value."""
+        varying = self.free.copy()
+        varying[~self.free] = self.given.is_random
+        return varying
+
+    @cached_property
+    def values(self) -> Float[np.ndarray, " size"]:
+        """The typical Dirichlet values. Free nodes hold the ``level``."""
+        return self.level + self.lifts(self.centre)[:, 0]
+
+    def lifts(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "size #n"]:
+        """The Dirichlet values less the level, and zero at the free nodes."""
+        given = self.given(y)
+        lifts = np.zeros((len(self.free), given.shape[1]))
+        lifts[~self.free] = given - self.level
+        return lifts
+
+    @cached_property
+    def has_film(self) -> bool:
+        return bool(self.film.random or self.film.fixed.any())
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, " points"]:
+        sizes = self.space.geometry.facet_sizes[self.natural]
+        return np.outer(sizes, self.space.reference.side_weights).ravel()
+
+    @cached_property
+    def trace(self) -> sp.csr_array:
+        """From nodal values to those at the natural facets' points."""
+        return self.trace_of(self.space.dofs, self.space.reference.side_values, self.space.size)
+
+    def trace_of(
+        self,
+        numbers: Int[np.ndarray, "m local"],
+        table: Float[np.ndarray, "sides g local"],
+        size: int,
+    ) -> sp.csr_array:
+        """The same for other functions, which have these numbers in each cell."""
+        topology, (_, g, local) = self.space.mesh.topology, table.shape
+        entries = table[topology.sides[self.natural, 0]].ravel()
+        columns = numbers[topology.neighbours[self.natural, 0]].repeat(g, axis=0).ravel()
+        starts = local * np.arange(len(self.weights) + 1)
+        matrix = sp.csr_array(
+            (entries * (np.abs(entries) > 1e-12), columns, starts), (len(self.weights), size)
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+    def inflow(
+        self, y: Float[np.ndarray, "n count"], at: Int[np.ndarray, " k"] | slice = slice(None)
+    ) -> Float[np.ndarray, "k #n"]:
+        """The part that does not depend on u."""
+        flux, film, outside = (data.picked(at) for data in (self.flux, self.film, self.outside))
+        return flux(y) + checked_film(film, y) * (outside(y) - self.level)
+
+    @property
+    def has_random_inflow(self) -> bool:
+        return bool(self.flux.random or self.film.random or self.outside.random)
+
+    def load(self, inflow: Float[np.ndarray, "points n"]) -> Float[np.ndarray, "size n"]:
+        """Its integral against each basis function."""
+        return self.trace.T @ (self.weights[:, None] * inflow)
+
+    def on_all_facets(self, inflow: Float[np.ndarray, "points n"]) -> Float[np.ndarray, "e g n"]:
+        spread = np.zeros((*self.missed_slopes.shape, inflow.shape[1]))
+        spread[self.natural] = inflow.reshape(len(self.natural), *spread.shape[1:])
+        return spread
+
+
+def checked_film(film: Varying, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "points #n"]:
+    """Raises ValueError for a negative value."""
+    values = film(y)
+    if (values < 0).any():
+        point, row = np.argwhere(values < 0)[0]
+        where = f" and y = {y[row]}" if film.is_random[point] else ""
+        raise ValueError(
+            f"The film coefficient is negative at x = {film.x[:, point]}{where}. It must not be: "
+            "give it a law with positive values, such as a lognormal one."
+        )
+    return values
+
+
+def _dirichlet_values(
+    space: Space, pieces: list[Piece], y: Float[np.ndarray, "n count"]
+) -> tuple[Bool[np.ndarray, " size"], Varying]:
+    """The free nodes, and the values at the others."""
+    on_nodes = [(name, np.unique(space.facet_nodes[at]), data) for name, at, data in pieces]
+    found = [_at(piece, space.nodes[piece[1]].T, y) for piece in on_nodes]
+    scale = max((np.abs(part).max() for part in found), default=0)
+    values, free = np.zeros((space.size, len(y))), np.ones(space.size, dtype=bool)
+    for (name, at, _), part in zip(on_nodes, found, strict=True):
+        if (clash := ~free[at] & (np.abs(values[at] - part) > 1e-7 * scale).any(axis=1)).any():
+            raise ValueError(
+                f"{name} differs from its neighbour's at x = {space.nodes[at[clash][0]]}. A "
+                "jump has infinite energy: make the values meet, or leave a gap between them."
             )
-            local = np.einsum("eg,egl->el", weighted, tables.side_values[topology.sides[edges, 0]])
-            np.add.at(load, space.dofs[topology.neighbours[edges, 0]], local)
-        return cls(free, values, dirichlet_edges, slopes, fluxes, load)
-
-    @property
-    def is_homogeneous(self) -> bool:
-        return not (self.values.any() or self.missed_slopes.any())
-
-    @property
-    def level(self) -> float:
-        """One of the Dirichlet values. Differences from it keep their digits."""
-        return float(self.values[self.free.argmax()])
+        values[at], free[at] = part, False
+    numbers = np.cumsum(~free) - 1
+    return free, Varying.of(space.nodes[~free].T, [(n, numbers[at], d) for n, at, d in on_nodes])
 
 
-def _along(
-    mesh: Mesh, edges: Int[np.ndarray, " k"], shares: Float[np.ndarray, " g"]
-) -> Float[np.ndarray, "2 k g"]:
-    start, end = mesh.points[mesh.topology.edges[edges]].transpose(1, 2, 0)[..., None]
-    return start + shares * (end - start)
+def _at(
+    piece: Piece, x: Float[np.ndarray, "d *points"], y: Float[np.ndarray, "n count"]
+) -> Float[np.ndarray, "*points #n"]:
+    name, _, data = piece
+    if isinstance(data, Parametric):
+        return data(x, y, name)
+    return evaluate(data, x, name)[..., None]
+
+
+def _on_facets(
+    space: Space, facets: Int[np.ndarray, " k"], points: Float[np.ndarray, "g facet"]
+) -> Float[np.ndarray, "d k g"]:
+    corners = space.mesh.points[space.mesh.topology.facets.points[facets]]
+    return (barycentric(points) @ corners).transpose(2, 0, 1)
 
 
 def _missed_slopes(
-    space: Space, edges: Int[np.ndarray, " k"], data: Data, name: str
+    space: Space, piece: Piece, y: Float[np.ndarray, "n count"]
 ) -> Float[np.ndarray, "k g"]:
-    """An interpolant of a much higher degree stands in for the function's own derivative."""
-    slopes = []
-    for points in (chebyshev.chebpts2(space.degree + 7), np.linspace(-1, 1, space.degree + 1)):
-        values = evaluate(data, _along(space.mesh, edges, (points + 1) / 2), name)
-        series = chebyshev.chebfit(points, (values - values[:, :1]).T, len(points) - 1)
-        at = 2 * space.reference.side_points - 1
-        slopes.append(chebyshev.chebval(at, chebyshev.chebder(series)))
-    return 2 * (slopes[0] - slopes[1]) / space.geometry.edge_lengths[edges, None]
+    """Their root mean square. An interpolant of a higher degree stands in for the function."""
+    mesh, facets = space.mesh, piece[1]
+    points, to_slopes = _slope_table(mesh.dimension, space.degree)
+    values = _at(piece, _on_facets(space, facets, points), y)
+    slopes = np.einsum("agp,kpn->kagn", to_slopes, values - values[:, :1], optimize=True)
+    corners = mesh.points[mesh.topology.facets.points[facets]]
+    spans = corners[:, 1:] - corners[:, :1]
+    metric = np.linalg.inv(spans @ spans.transpose(0, 2, 1))
+    return np.sqrt(np.einsum("kab,kagn,kbgn->kg", metric, slopes, slopes).clip(0) / values.shape[2])
+
+
+@cache
+def _slope_table(
+    dimension: int, degree: int
+) -> tuple[Float[np.ndarray, "p facet"], Float[np.ndarray, "facet g p"]]:
+    """Points on the reference facet, and from values there to the gradient of what is missed."""
+    at, points, tables = reference(dimension, degree).side_points, [], []
+
+    def polynomials(x: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        each = chebyshev.chebvander(2 * x - 1, powers.max())
+        return each[:, np.arange(dimension - 1), powers].prod(axis=2)
+
+    for order, sign in ((degree + 6 // (dimension - 1), 1), (degree, -1)):
+        powers = exponents(dimension - 1, order)
+        nodes = powers / order
+        if sign > 0:  # Crowded towards the ends, as Chebyshev's points are.
+            weights = np.sin(np.pi / 2 * barycentric(nodes)) ** 2
+            nodes = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+        steps = 1e-30j * np.eye(dimension - 1)
+        slopes = np.array([polynomials(at + step, powers).imag * 1e30 for step in steps])
+        points.append(nodes)
+        tables.append(sign * slopes @ np.linalg.inv(polynomials(nodes, powers)))
+    return np.vstack(points), np.concatenate(tables, axis=2)

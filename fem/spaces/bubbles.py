@@ -5,100 +5,149 @@ from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
-from skfem.quadrature import get_quadrature_tri
+from jaxtyping import Float, Int
 
-from ..meshes import SIDES
-from .boundary import Boundary
-from .reference_triangle import CORNERS, reference
-from .space import Space
+from ..meshes import barycentric, exponents, subsets
+from .equation import Equation
+from .quadrature import rule
+from .reference_cell import on_sides, reference
 
 _MORE = 2  # degrees; one alone is blind to errors of the other parity
-_EQUILATERAL = np.array([[2.0, -1.0], [-1.0, 2.0]])  # its metric, in reference coordinates
+
+Carrier = tuple[int, ...]
+"""The corners of an edge, a face or the cell."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bubbles:
-    """Each lives on one triangle or on the two at an edge, and none on a Dirichlet edge.
+    """Each lives on the cells at one edge or face, or on one cell, and none on a Dirichlet facet.
 
     They are nearly orthogonal in energy, to each other and to the space. So a residual's squared
     dual norm over them is about the sum of its squares over their energies.
     """
 
     values: Float[np.ndarray, "q local"]
-    gradients: Float[np.ndarray, "2 q local"]
+    gradients: Float[np.ndarray, "d q local"]
     scatter: sp.csr_array
-    """Sums local entries, numbered triangle by triangle, into those of the bubbles."""
+    """Sums local entries, numbered cell by cell, into those of the bubbles."""
     energies: sp.csr_array
-    """From a coefficient that is constant on each triangle to the bubbles' energies."""
+    """From a coefficient that is constant on each cell to the bubbles' energies."""
+    lower_energies: Float[np.ndarray, " count"]
+    """Those of the reaction and the typical film."""
     shares: sp.csr_array
-    """From the bubbles to the triangles. Neighbours share an edge equally."""
-    load: Float[np.ndarray, " count"]
-    """The integral of the Neumann fluxes against each."""
+    """From the bubbles to the cells, which share each equally."""
+    mass: sp.csr_array
+    """From nodal values to the reaction's integral against each."""
+    trace: sp.csr_array
+    """From the bubbles to their values at the boundary's points."""
 
     @classmethod
-    def of(cls, space: Space, boundary: Boundary) -> "Bubbles":
-        topology, geometry, rule = space.mesh.topology, space.geometry, space.reference
-        values, gradients, traces = _tables(space.degree)
-        (m, _), local, edges = topology.edges_of.shape, values.shape[1], len(topology.edges)
-        on_edges = (_MORE * topology.edges_of[:, :, None] + np.arange(_MORE)).reshape(m, -1)
-        inside = _MORE * edges + np.arange(m * (local - 3 * _MORE)).reshape(m, -1)
-        numbers, owners = np.hstack([on_edges, inside]).ravel(), np.repeat(np.arange(m), local)
-        kept = np.append(np.repeat(~boundary.dirichlet_edges, _MORE), np.ones(inside.size, bool))
+    def of(cls, equation: Equation) -> "Bubbles":
+        space, boundary = equation.space, equation.boundary
+        tables, dimension = _tables(space.mesh.dimension, space.degree), space.mesh.dimension
+        numbers, (m, _) = _numbers(equation, tables.carriers), space.dofs.shape
+        size, owners = numbers.max() + 1, np.repeat(np.arange(m), numbers.shape[1])
+        kept, topology = np.ones(size, dtype=bool), space.mesh.topology
+        lies_on = np.array(
+            [
+                [set(c) <= set(side) for c in tables.carriers]
+                for side in subsets(dimension, dimension)
+            ]
+        )
+        fixed = boundary.is_dirichlet
+        kept[numbers[topology.neighbours[fixed, 0]][lies_on[topology.sides[fixed, 0]]]] = False
 
         def summing(entries: np.ndarray, columns: np.ndarray) -> sp.csr_array:
-            return sp.csr_array((entries, (numbers, columns)))[kept]
+            return sp.csr_array((entries.ravel(), (numbers.ravel(), columns)))[kept]
 
-        products = np.einsum("q,aql,bql->abl", rule.weights, gradients, gradients)
-        metric = geometry.inverses @ geometry.inverses.transpose(0, 2, 1)
-        energies = geometry.determinants[:, None] * np.tensordot(metric, products, axes=2)
-        fluxes = boundary.fluxes * rule.side_weights * geometry.edge_lengths[:, None]
+        scatter = summing(np.ones(numbers.size), np.arange(numbers.size))
+        trace = boundary.trace_of(numbers, tables.side_values, size)[:, kept]
+        lower = trace.power(2).T @ (boundary.weights * boundary.film(boundary.centre)[:, 0])
+        if equation.reaction is not None:
+            lower += scatter @ (equation.reaction * space.weights @ tables.values**2).ravel()
         return cls(
-            values,
-            gradients,
-            summing(np.ones(len(numbers)), np.arange(len(numbers))),
-            summing(energies.ravel(), owners),
-            sp.csr_array(summing(1 / np.bincount(numbers)[numbers], owners).T),
-            np.append(fluxes @ traces, np.zeros(inside.size))[kept],
+            tables.values,
+            tables.gradients,
+            scatter,
+            summing(np.tensordot(equation.metrics.mean(axis=1), tables.products, axes=2), owners),
+            lower,
+            sp.csr_array(summing(1 / np.bincount(numbers.ravel())[numbers], owners).T),
+            equation.coupling(numbers, tables.values, size)[kept],
+            trace,
         )
 
 
+def _numbers(equation: Equation, carriers: list[Carrier]) -> Int[np.ndarray, "m local"]:
+    """Bubbles of one carrier, and of one place among its bubbles, are the same in all cells."""
+    topology, dimension = equation.space.mesh.topology, equation.space.mesh.dimension
+    cells = np.arange(len(topology.corners))[:, None]
+    entities = {
+        2: topology.edges.of_cells,
+        dimension: topology.facets.of_cells,
+        dimension + 1: cells,
+    }
+    parts, start = [], 0
+    for size, of_cells in entities.items():
+        each = carriers.count(tuple(range(size)))
+        parts.append(
+            start + (each * of_cells[:, :, None] + np.arange(each)).reshape(len(cells), -1)
+        )
+        start += each * (of_cells.max() + 1)
+    return np.hstack(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tables:
+    carriers: list[Carrier]
+    values: Float[np.ndarray, "q local"]
+    gradients: Float[np.ndarray, "d q local"]
+    side_values: Float[np.ndarray, "sides g local"]
+    products: Float[np.ndarray, "d d local"]
+    """The integrals of the products of each bubble's derivatives."""
+
+
 @cache
-def _tables(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Values and gradients at the quadrature points, and an edge's bubbles along that edge."""
-    top, rule = degree + _MORE, reference(degree)
-    points, weights = get_quadrature_tri(2 * top)
-    slopes = _gradients(top, points.T)
-    gram = np.einsum("q,ab,aqi,bqj->ij", weights, _EQUILATERAL, slopes, slopes)
+def _tables(dimension: int, degree: int) -> _Tables:
+    top, tables = degree + _MORE, reference(dimension, degree)
+    # The polynomials that vanish at the corners: a carrier's bubble times a monomial.
+    family = [
+        (tuple(carrier), powers)
+        for size in range(2, min(dimension + 1, top) + 1)
+        for carrier in subsets(dimension, size).tolist()
+        for powers in sorted(exponents(size - 1, top - size).tolist(), key=sum)
+    ]
 
-    def orthonormal(order: np.ndarray, count: int) -> np.ndarray:
-        """The last ``count`` functions of Gram and Schmidt's process on those in ``order``."""
-        columns = np.zeros((len(gram), count))
-        columns[order] = np.linalg.inv(np.linalg.cholesky(gram[np.ix_(order, order)])).T[:, -count:]
-        return columns
+    def values(points: np.ndarray) -> np.ndarray:
+        weights = barycentric(points)
+        columns = [(weights[..., c] ** np.add(1, [0, *p])).prod(axis=-1) for c, p in family]
+        return np.stack(columns, axis=-1)
 
-    # On the equilateral triangle all sides get the same traces, so that neighbours match.
-    sides, inner = np.arange(3 * (top - 1)).reshape(3, -1), np.arange(3 * (top - 1), len(gram))
-    parts = [orthonormal(np.append(inner, side), _MORE) for side in sides]
-    parts.append(orthonormal(inner, len(inner) - (degree - 1) * (degree - 2) // 2))
-    chosen, (start, end) = np.hstack(parts), CORNERS[SIDES[0]]
-    along = start + rule.side_points[:, None] * (end - start)
-    return (
-        _vanishing(top, rule.points) @ chosen,
-        _gradients(top, rule.points) @ chosen,
-        _vanishing(top, along) @ parts[0],
+    def gradients(points: np.ndarray) -> np.ndarray:
+        """By a complex step, which is exact for polynomials."""
+        return np.array([values(points + 1e-30j * step).imag * 1e30 for step in np.eye(dimension)])
+
+    # On the regular cell all sides get the same traces, so that neighbours match.
+    points, weights = rule(dimension, 2 * top)
+    slopes, regular = gradients(points), (dimension + 1) * np.eye(dimension) - 1
+    gram = np.einsum("q,ab,aqi,bqj->ij", weights, regular, slopes, slopes, optimize=True)
+    carriers, columns = [], []
+    for k, (carrier, powers) in enumerate(family):
+        if len(carrier) + sum(powers) > degree:
+            # Gram and Schmidt's process, after its carrier's earlier ones and all larger carriers'.
+            before = [
+                j
+                for j, (c, _) in enumerate(family)
+                if set(c) > set(carrier) or (c == carrier and j < k)
+            ]
+            column = np.eye(len(family))[k]
+            column[before] = -np.linalg.solve(gram[np.ix_(before, before)], gram[before, k])
+            carriers.append(carrier)
+            columns.append(column / np.sqrt(column @ gram @ column))
+    chosen = np.transpose(columns)
+    return _Tables(
+        carriers,
+        values(tables.points) @ chosen,
+        gradients(tables.points) @ chosen,
+        values(on_sides(tables.side_points)) @ chosen,
+        np.einsum("q,aql,bql->abl", weights, slopes @ chosen, slopes @ chosen),
     )
-
-
-def _vanishing(degree: int, points: np.ndarray) -> np.ndarray:
-    """The polynomials that vanish at the corners: each side's by degree, then the inner ones."""
-    x, y = points.T
-    barycentric = np.array([1 - x - y, x, y])
-    columns = [a * b * (b - a) ** j for a, b in barycentric[SIDES] for j in range(degree - 1)]
-    powers = [(i, total - i) for total in range(degree - 2) for i in range(total + 1)]
-    return np.array(columns + [barycentric.prod(axis=0) * x**i * y**j for i, j in powers]).T
-
-
-def _gradients(degree: int, points: Float[np.ndarray, "q 2"]) -> Float[np.ndarray, "2 q _"]:
-    """By a complex step, which is exact for polynomials."""
-    return np.array([_vanishing(degree, points + 1e-30j * step).imag * 1e30 for step in np.eye(2)])

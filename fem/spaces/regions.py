@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..meshes import NamedData, evaluate, lattice, named, on_mesh
-from .reference_triangle import shape_functions
+from ..meshes import NamedData, Sites, barycentric, evaluate, lattice, named, pieces
+from .reference_cell import shape_functions
 from .space import Space
 
 Region = str | Callable[[np.ndarray], ArrayLike]
 """The name of a subdomain, or a function of x that is true inside."""
 
 _PROBES = 200_000  # points that look for the region's edge
-_PIECES = 16  # a triangle on that edge is cut into this many along each side
+_PIECES = 256  # about, into which a cell on that edge is cut
 _BATCH = 64
 
 
@@ -23,22 +23,23 @@ def integration_weights(
 ) -> Float[np.ndarray, " size"]:
     """The integral of ``weight`` times each basis function over the region."""
     mesh, tables, geometry = space.mesh, space.reference, space.geometry
-    density = on_mesh(weight, mesh, space.quadrature_points, "The weight")
+    density = Sites(mesh, space.quadrature_points, mesh).values(weight, "The weight")
     if region is None:
         return space.load(density)
     if isinstance(region, str):
         members = named(mesh.subdomains, region, "subdomain")
         return space.load(density * np.isin(np.arange(len(density)), members)[:, None])
 
-    inside = evaluate(region, geometry.map(lattice(_PROBES // len(density))), "The region") != 0
+    probes = geometry.map(lattice(mesh.dimension, _PROBES // len(density)))
+    inside = evaluate(region, probes, "The region") != 0
     if not inside.any():
         raise ValueError("The region holds no point of the mesh.")
     weights = space.load(density * inside.all(axis=1, keepdims=True))
     cut = np.flatnonzero(inside.any(axis=1) & ~inside.all(axis=1))
-    steps = [(i, j) for i in range(_PIECES) for j in range(_PIECES - i)]
-    pieces = [np.add((i, j), tables.points) for i, j in steps]
-    pieces += [np.subtract((i + 1, j + 1), tables.points) for i, j in steps if i + j < _PIECES - 1]
-    points, shares = np.vstack(pieces) / _PIECES, np.tile(tables.weights, len(pieces)) / len(pieces)
+    divisions = round(_PIECES ** (1 / mesh.dimension))
+    small = pieces(mesh.dimension, divisions) / divisions
+    points = (barycentric(tables.points) @ small).reshape(-1, mesh.dimension)
+    shares = np.tile(tables.weights, len(small)) / len(small)
     values = shape_functions(space.degree, points)[0]
     for batch in np.split(cut, range(_BATCH, len(cut), _BATCH)) if len(cut) else ():
         x = geometry.map(points, batch)

@@ -2,12 +2,12 @@
 
 With a = Σ a_j(x) A_j(y) and w = Σ w_k(x) W_k(y), each of its terms is a quadratic form in the pairs
 (j, k). ``parametric`` contracts the y side to Gram matrices of the pairs, and ``spatial`` streams
-the triangles and edges past them. Both trains get a constant function in front, so that pair (0, 0)
+the cells and facets past them. Both trains get a constant function in front, so that pair (0, 0)
 can carry the source.
 """
 
-from .method import ExactEstimator
+from .method import ExactEstimator, require_covered, uncovered
 from .pairs import all_pairs, bond_ranks
 from .parametric import contract
 
-__all__ = ["ExactEstimator", "all_pairs", "bond_ranks", "contract"]
+__all__ = ["ExactEstimator", "all_pairs", "bond_ranks", "contract", "require_covered", "uncovered"]

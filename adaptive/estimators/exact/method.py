@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxtt.backend import Array, bucket, is_traced, namespace, require_finite, to_host, unwrap, wrap
 
-from ...discrete import DiscreteProblem
+from ...discrete import DiscreteProblem, sparse_product
 from ...surrogates import Discretisation, Estimate, Pairs, Surrogate, root
 from . import parametric, spatial
 from .compression import dropped, importance, select_pairs
@@ -20,6 +20,26 @@ from .pairs import LEADING, all_pairs, bond_ranks, padded_pairs, padded_rank
 # The work at a core grows with the cube of its pairs. Up to here, all of them take about a second.
 _AFFORDABLE_WORK = 6e10
 _STALE = 0.2  # warn if compression drops this share of η
+
+
+def uncovered(discrete: DiscreteProblem) -> list[str]:
+    """The parts of a problem that only the sampled estimator handles."""
+    equation, problem = discrete.equation, discrete.problem
+    parts = {
+        "anisotropy": equation.tensor is not None,
+        "a reaction": equation.reaction is not None,
+        "Robin boundaries": equation.boundary.has_film,
+        "random data": len(problem.laws) > len(problem.field.laws),
+    }
+    return [name for name, is_there in parts.items() if is_there]
+
+
+def require_covered(discrete: DiscreteProblem) -> None:
+    if parts := uncovered(discrete):
+        raise ValueError(
+            f"The exact estimator does not cover {' or '.join(parts)}. Solve with "
+            'Settings(estimator="sampled").'
+        )
 
 
 class ExactEstimator:
@@ -31,6 +51,7 @@ class ExactEstimator:
         self.space, self._compression = space, compression
         self._spatial_core = discrete.problem.field.spatial_core(space.train, discrete.table)
         self._boundary, self._riesz = discrete.boundary, discrete.riesz
+        self._scatter = discrete.elements.scatter[discrete.boundary.free]
 
         def estimate(pairs: Pairs | None, source: Array, *inputs: Any) -> Estimate:
             return self._evaluate(pairs, source, *self._factors(*inputs))
@@ -103,21 +124,24 @@ class ExactEstimator:
         shared = spatial.Shared(tables, first_pairs, inside, field, nodal)
         source = to_host(source) * np.ones_like(elements.weights)
         leading = LEADING if chosen else len(inside)
-        flux_gram, volumes, weak = spatial.over_triangles(elements, shared, source, rank, leading)
-        jumps = spatial.over_edges(elements, boundary, shared, rank)
+        flux_gram, volumes, weak = spatial.over_cells(elements, shared, source, rank, leading)
+        jumps = spatial.over_facets(elements, boundary, shared, rank)
         modes = parametric.mode_squares(traces, flux_gram)
-        residual_gram = self._riesz.gram(weak, -boundary.load[boundary.free])
+        loads = sparse_product(self._scatter, weak.reshape(-1, weak.shape[2]))
+        inflow = boundary.load(boundary.inflow(boundary.centre))[boundary.free]
+        loads = loads - inflow * (np.arange(loads.shape[1]) == 0)
+        residual_gram = loads.T @ self._riesz.solve(loads)
 
         parts = to_host((grams, flux_gram, residual_gram, volumes, jumps, modes))
         xp, (grams, flux_gram, residual_gram, volumes, jumps, modes) = unwrap(parts)
         topology = elements.mesh.topology
-        triangles = volumes + (jumps / (2 - topology.on_boundary))[topology.edges_of].sum(axis=1)
-        det, sto = root(triangles.sum()), root((flux_gram * grams.outside).sum())
+        cells = volumes + (jumps / (2 - topology.on_boundary))[topology.facets.of_cells].sum(axis=1)
+        det, sto = root(cells.sum()), root((flux_gram * grams.outside).sum())
         alg = root((residual_gram * (grams.inside if grams.dual is None else grams.dual)).sum())
         total = root((space.mesh_weight * det + sto + alg) ** 2 + alg**2)
         require_finite([total], "the estimate, which overflowed")
         flux = root((flux_gram * grams.whole).sum())
-        return wrap(Estimate(total, det, sto, alg, root(triangles), root(xp.asarray(modes)), flux))
+        return wrap(Estimate(total, det, sto, alg, root(cells), root(xp.asarray(modes)), flux))
 
 
 def _work(space: Discretisation, cores: Sequence[Array]) -> float:

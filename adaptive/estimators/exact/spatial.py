@@ -1,7 +1,7 @@
-"""The x side of the estimator: blocks of triangles and edges against the Gram matrix of the pairs.
+"""The x side of the estimator: blocks of cells and facets against the Gram matrix of the pairs.
 
-On each triangle the coefficient is known at the quadrature points only. Its gradient and its
-one-sided edge values are those of its best polynomial fit ã, and ‖(a − ã) ∇w‖ joins the indicator.
+On each cell the coefficient is known at the quadrature points only. Its gradient and its
+one-sided facet values are those of its best polynomial fit ã, and ‖(a − ã) ∇w‖ joins the indicator.
 """
 
 from functools import partial
@@ -20,6 +20,7 @@ from .parametric import Gram
 
 _ROWS = 1024  # quadrature points in a block
 _DIRICHLET_WEIGHT = 3.0  # that term is near its error, and the others exceed theirs
+_GAP_WEIGHT = 10.0  # the same for a curved boundary
 
 
 class Tables(NamedTuple):
@@ -27,13 +28,13 @@ class Tables(NamedTuple):
 
     weights: Float[Array, " q"]
     values: Float[Array, "q local"]
-    gradients: Float[Array, "2 q local"]
-    hessians: Float[Array, "3 q local"]
+    gradients: Float[Array, "d q local"]
+    hessians: Float[Array, "upper q local"]
     fit_values: Float[Array, "q q"]
-    fit_gradients: Float[Array, "2 q q"]
+    fit_gradients: Float[Array, "d q q"]
     side_weights: Float[Array, " g"]
-    side_gradients: Float[Array, "3 2 g local"]
-    side_fit: Float[Array, "3 g q"]
+    side_gradients: Float[Array, "sides d g local"]
+    side_fit: Float[Array, "sides g q"]
 
     @classmethod
     def of(cls, space: fem.Space) -> "Tables":
@@ -42,7 +43,7 @@ class Tables(NamedTuple):
             tables.weights,
             tables.values,
             tables.gradients,
-            tables.hessians[[0, 0, 1], [0, 1, 1]],
+            tables.hessians[np.triu_indices(space.mesh.dimension)],
             tables.values @ tables.projection,
             tables.gradients @ tables.projection,
             tables.side_weights,
@@ -61,21 +62,24 @@ class Shared(NamedTuple):
     nodal: Float[Array, "size r"]
 
 
-class Triangles(NamedTuple):
-    inverses: Float[Array, "block 2 2"]
+class Cells(NamedTuple):
+    inverses: Float[Array, "block d d"]
     determinants: Float[Array, " block"]
     diameters: Float[Array, " block"]
     source: Float[Array, "block q"]
+    gaps: Float[Array, " block"]
+    """The share of the flux that counts as an error, as the cell is not curved."""
 
 
-class Edges(NamedTuple):
+class Facets(NamedTuple):
     sides: Int[Array, "block 2"]
-    conormals: Float[Array, "block 2 2"]
+    conormals: Float[Array, "block 2 d"]
     """Either neighbour's outward normal in its reference coordinates, or zero."""
-    lengths: Float[Array, " block"]
+    weights: Float[Array, " block"]
+    """The size times the diameter."""
     fluxes: Float[Array, "block g"]
     slopes: Float[Array, "block g"]
-    """On a Dirichlet edge, what takes the place of the normal derivative."""
+    """On a Dirichlet facet, what takes the place of the normal derivative."""
 
 
 def _picked(
@@ -106,29 +110,29 @@ def _column_sums(matrix: Float[Array, "pairs n"]) -> Float[Array, " n"]:
 
 
 @partial(kernel, static_argnames="leading")
-def triangle_terms(
+def cell_terms(
     tables: Tables,
     pairs: Int[Array, "2 pairs"],
     gram: Gram,
     flux_gram: Gram,
     field: Float[Array, "s block q"],
     nodal: Float[Array, "r block local"],
-    cells: Triangles,
+    cells: Cells,
     leading: int,
 ) -> tuple[Gram, tuple[Float[Array, " block"], Float[Array, "block local pairs"]]]:
     """Add to the fluxes' Gram matrix. Also the squared volume terms and the weak residuals.
 
     The coefficient's misfit is measured on the ``leading`` pairs.
     """
-    count, block = len(gram), len(cells.diameters)
+    count, block, d = len(gram), *cells.inverses.shape[:2]
     inverse = cells.inverses.transpose(1, 2, 0)[..., None]  # ∂ξ_a/∂x_b
     metric = (inverse[:, None] * inverse[None]).sum(axis=2)
 
-    def gradient(table: Array, values: Array) -> list[Array]:
+    def gradient(table: Array, values: Array) -> list[Any]:
         along = [values @ part.T for part in table]
-        return [along[0] * inverse[0, b] + along[1] * inverse[1, b] for b in range(2)]
+        return [sum(along[a] * inverse[a, b] for a in range(d)) for b in range(d)]
 
-    factors = (metric[0, 0], 2 * metric[0, 1], metric[1, 1])
+    factors = [(1 + (a < b)) * metric[a, b] for a in range(d) for b in range(a, d)]
     laplacian = sum(f * (nodal @ part.T) for f, part in zip(factors, tables.hessians, strict=True))
     roots = jnp.sqrt(cells.determinants[:, None] * tables.weights)
     fitted = field @ tables.fit_values.T
@@ -144,15 +148,14 @@ def triangle_terms(
         )
 
     source = (jnp.arange(count) == 0)[:, None, None] * (roots * cells.source)
-    volume = cells.diameters**2 * squares(a[0] * w[0] + a[1] * w[1] + a[2] * w[2] + source)
-    volume += squares(
-        jnp.concatenate([((exact - a[2]) * slope)[:leading] for slope in w[:2]], axis=2)
-    )
+    volume = cells.diameters**2 * squares(sum((a[k] * w[k] for k in range(d + 1)), source))
+    misfit = exact - (1 - cells.gaps[:, None]) * a[d]
+    volume += squares(jnp.concatenate([(misfit * slope)[:leading] for slope in w[:d]], axis=2))
 
-    flux = [exact * slope for slope in w[:2]]
+    flux = [exact * slope for slope in w[:d]]
     weak: Any = sum(
-        (roots * (inverse[k, 0] * flux[0] + inverse[k, 1] * flux[1])) @ tables.gradients[k]
-        for k in range(2)
+        (roots * sum(inverse[k, b] * flux[b] for b in range(d))) @ tables.gradients[k]
+        for k in range(d)
     )
     weak = weak.at[0].add(-(roots**2 * cells.source) @ tables.values)
     for part in flux:
@@ -161,23 +164,23 @@ def triangle_terms(
 
 
 @kernel
-def edge_terms(
+def facet_terms(
     tables: Tables,
     pairs: Int[Array, "2 pairs"],
     gram: Gram,
     field: Float[Array, "block 2 q s"],
     nodal: Float[Array, "block 2 local r"],
-    edges: Edges,
+    facets: Facets,
 ) -> Float[Array, " block"]:
     """The squared jump terms."""
-    normal = (tables.side_gradients[edges.sides] * edges.conormals[..., None, None]).sum(axis=2)
-    slopes = (normal @ nodal).at[:, 0, :, 0].add(edges.slopes).transpose(3, 1, 0, 2)
-    values = (tables.side_fit[edges.sides] @ field).transpose(3, 1, 0, 2)
+    normal = (tables.side_gradients[facets.sides] * facets.conormals[..., None, None]).sum(axis=2)
+    slopes = (normal @ nodal).at[:, 0, :, 0].add(facets.slopes).transpose(3, 1, 0, 2)
+    values = (tables.side_fit[facets.sides] @ field).transpose(3, 1, 0, 2)
     outflows = _picked(values, pairs[0]) * _picked(slopes, pairs[1])
-    source = (jnp.arange(len(gram)) == 0)[:, None, None] * edges.fluxes
+    source = (jnp.arange(len(gram)) == 0)[:, None, None] * facets.fluxes
     jumps = (outflows[:, 0] + outflows[:, 1] - source).reshape(len(gram), -1)
-    return edges.lengths**2 * (
-        _quadratic(gram, jumps).reshape(edges.fluxes.shape) @ tables.side_weights
+    return facets.weights * (
+        _quadratic(gram, jumps).reshape(facets.fluxes.shape) @ tables.side_weights
     )
 
 
@@ -189,10 +192,10 @@ def _widened(array: Array, rank: int) -> Array:
     return pad_to(array, (*array.shape[:-1], rank))
 
 
-def over_triangles(
+def over_cells(
     space: fem.Space, shared: Shared, source: Float[Array, "m q"], rank: int, leading: int
 ) -> tuple[Gram, Float[Array, " m"], Float[Array, "m local pairs"]]:
-    """``triangle_terms`` on the whole mesh, with both trains padded to ``rank``."""
+    """``cell_terms`` on the whole mesh, with both trains padded to ``rank``."""
 
     def step(shared: Shared, flux_gram: Gram, rows: Any) -> Any:
         numbers, dofs, cells = rows
@@ -200,10 +203,11 @@ def over_triangles(
             pad_to(part.transpose(2, 0, 1), [rank])
             for part in (shared.field[numbers], shared.nodal[dofs])
         )
-        return triangle_terms(*shared[:3], flux_gram, field, nodal, cells, leading=leading)
+        return cell_terms(*shared[:3], flux_gram, field, nodal, cells, leading=leading)
 
     geometry = space.geometry
-    cells = Triangles(geometry.inverses, geometry.determinants, geometry.diameters, source)
+    gaps = _GAP_WEIGHT * np.sqrt(space.mesh.gaps.strains)
+    cells = Cells(geometry.inverses, geometry.determinants, geometry.diameters, source, gaps)
     rows = (np.arange(len(space.dofs)), space.dofs, cells)
     flux_gram, (squares, weak) = stream(
         step, shared, wrap(np.zeros(shared.gram.shape)), rows, _block(space)
@@ -211,23 +215,25 @@ def over_triangles(
     return flux_gram, squares, weak
 
 
-def over_edges(
+def over_facets(
     space: fem.Space, boundary: Boundary, shared: Shared, rank: int
 ) -> Float[Array, " e"]:
-    """``edge_terms`` on the whole mesh. A Dirichlet edge has what its interpolant misses."""
+    """``facet_terms`` on the whole mesh. A Dirichlet facet has what its interpolant misses."""
 
     def step(shared: Shared, total: None, rows: Any) -> Any:
-        neighbours, dofs, edges = rows
+        neighbours, dofs, facets = rows
         field, nodal = _widened(shared.field[neighbours], rank), _widened(shared.nodal[dofs], rank)
-        return None, edge_terms(*shared[:3], field, nodal, edges)
+        return None, facet_terms(*shared[:3], field, nodal, facets)
 
     topology, geometry = space.mesh.topology, space.geometry
-    signs = np.column_stack([np.ones(len(topology.edges)), topology.on_boundary - 1.0])
-    signs[boundary.dirichlet_edges] = 0
+    signs = np.column_stack([np.ones(len(topology.facets)), topology.on_boundary - 1.0])
+    signs[boundary.is_dirichlet] = 0
     conormals = np.einsum(
         "esab,eb,es->esa", geometry.inverses[topology.neighbours], geometry.normals, signs
     )
     slopes = _DIRICHLET_WEIGHT * boundary.missed_slopes
-    edges = Edges(topology.sides, conormals, geometry.edge_lengths, boundary.fluxes, slopes)
-    rows = (topology.neighbours, space.dofs[topology.neighbours], edges)
+    fluxes = boundary.on_all_facets(boundary.inflow(boundary.centre))[:, :, 0]
+    weights = geometry.facet_sizes * geometry.facet_diameters
+    facets = Facets(topology.sides, conormals, weights, fluxes, slopes)
+    rows = (topology.neighbours, space.dofs[topology.neighbours], facets)
     return stream(step, shared, None, rows, 2 * _block(space))[1]

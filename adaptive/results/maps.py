@@ -1,0 +1,58 @@
+"""Pictures of a mesh and of nodal values. A solid is cut open."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+import fem
+from fem.meshes import subsets
+
+
+def draw_mesh(axes: Any, mesh: fem.Mesh) -> None:
+    if mesh.dimension == 2:
+        axes.triplot(*mesh.points.T, mesh.cells, color="0.2", linewidth=0.4)
+    else:
+        faces = mesh.points[_open_surface(mesh.points, mesh.cells)]
+        axes.add_collection3d(
+            Poly3DCollection(faces, facecolor="w", edgecolor="0.2", linewidth=0.3)
+        )
+    _frame(axes, mesh)
+
+
+def draw_map(
+    axes: Any, elements: fem.Space, values: Float[np.ndarray, " nodes"], colours: str
+) -> Any:
+    """Returns what a colour bar needs."""
+    cells = elements.linear_cells()
+    if elements.mesh.dimension == 2:
+        fine = Triangulation(elements.nodes[:, 0], elements.nodes[:, 1], cells)
+        drawn = axes.tricontourf(fine, values, levels=24, cmap=colours)
+    else:
+        faces = _open_surface(elements.nodes, cells)
+        drawn = Poly3DCollection(elements.nodes[faces], cmap=colours, antialiased=False)
+        drawn.set_array(values[faces].mean(axis=1))
+        axes.add_collection3d(drawn)
+    _frame(axes, elements.mesh)
+    return drawn
+
+
+def _open_surface(
+    points: Float[np.ndarray, "n 3"], cells: Int[np.ndarray, "m 4"]
+) -> Int[np.ndarray, "_ 3"]:
+    """The faces of what is left without the quarter that is nearest to the eye."""
+    offsets = points[cells].mean(axis=1) - (points.min(axis=0) + points.max(axis=0)) / 2
+    is_cut = (offsets[:, 0] > 0) & (offsets[:, 1] < 0)
+    kept = np.sort(cells if is_cut.all() else cells[~is_cut], axis=1)
+    faces, counts = np.unique(kept[:, subsets(3, 3)].reshape(-1, 3), axis=0, return_counts=True)
+    return faces[counts == 1]
+
+
+def _frame(axes: Any, mesh: fem.Mesh) -> None:
+    if mesh.dimension == 3:
+        axes.auto_scale_xyz(*mesh.points.T)
+        axes.locator_params(nbins=3)
+    axes.set_aspect("equal")
+    axes.margins(0.01)

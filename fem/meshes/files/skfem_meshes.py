@@ -1,0 +1,49 @@
+"""scikit-fem's meshes, and its JSON files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import skfem
+
+from ..blocks import SHAPES, Block, Contents
+
+# Each shape's corners in VTK's order.
+_KINDS = {
+    skfem.MeshTri: ("triangle", [0, 1, 2]),
+    skfem.MeshQuad: ("quad", [0, 1, 2, 3]),
+    skfem.MeshTet: ("tetra", [0, 1, 2, 3]),
+    skfem.MeshHex: ("hexahedron", [0, 3, 6, 2, 1, 5, 7, 4]),
+    skfem.MeshWedge1: ("wedge", [0, 1, 2, 3, 4, 5]),
+}
+
+
+def skfem_contents(mesh: skfem.Mesh) -> Contents:
+    found = [entry for kind, entry in _KINDS.items() if isinstance(mesh, kind)]
+    if not found or mesh.elem.nodal_dofs != 1:
+        raise ValueError(
+            f"Expected a scikit-fem mesh in 2D or 3D that is not periodic, got {type(mesh).__name__}."
+        )
+    (name, corners), nodes = found[0], mesh.dofs.element_dofs.T.astype(np.int64)
+    nodes[:, : len(corners)] = nodes[:, corners]
+    groups = {key: np.asarray(at, dtype=int) for key, at in (mesh.subdomains or {}).items()}
+    blocks = [Block(SHAPES[name], nodes, 1 + (nodes.shape[1] > len(corners)), groups)]
+    for key, at in (mesh.boundaries or {}).items():
+        facets = mesh.facets[:, at].T.astype(np.int64)
+        shape = SHAPES[{2: "line", 3: "triangle", 4: "quad"}[facets.shape[1]]]
+        blocks.append(Block(shape, facets, groups={key: np.arange(len(facets))}))
+    return Contents(np.array(mesh.doflocs.T, dtype=float), blocks)
+
+
+def json_contents(content: bytes, file: Path) -> Contents:
+    try:
+        parts = json.loads(content)
+        shape = (len(parts["p"][0]), len(parts["t"][0]))
+        kinds = {
+            (SHAPES[name].dimension, len(corners)): kind for kind, (name, corners) in _KINDS.items()
+        }
+        return skfem_contents(kinds[shape].from_dict(parts))
+    except (ValueError, LookupError, TypeError) as error:
+        raise ValueError(
+            f"{file} is truncated, or no mesh in scikit-fem's JSON ({error!r})."
+        ) from error

@@ -1,0 +1,119 @@
+"""From blocks of any cells to the arrays of a mesh of triangles or tetrahedra."""
+
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .blocks import Block, Contents, edge_bulges, split
+from .conformity import twins
+from .topology import Topology
+
+_PLANAR = 1e-6  # thickness over width; files often hold only seven digits
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """What ``Mesh`` has as attributes of these names."""
+
+    points: Float[np.ndarray, "n d"]
+    cells: Int[np.ndarray, "m corners"]
+    topology: Topology
+    boundaries: dict[str, Int[np.ndarray, "_ d"]]
+    subdomains: dict[str, Int[np.ndarray, " _"]]
+    point_data: dict[str, Float[np.ndarray, " n"]]
+    cell_data: dict[str, Float[np.ndarray, " m"]]
+    bulges: Float[np.ndarray, "edges d"] | None
+
+
+def simplex_parts(contents: Contents, merge: bool) -> Parts:
+    """The blocks of the highest dimension are the cells. Unused points are dropped.
+
+    A named facet that the cells lack is kept, with -1 for a point that they lack.
+    """
+    dimension = max(block.shape.dimension for block in contents.blocks)
+    blocks = [block for block in contents.blocks if block.shape.dimension == dimension]
+    points = _in_own_space(contents.points, blocks, dimension)
+    merged = twins(points, [b.corners for b in blocks]) if merge else np.arange(len(points))
+    point_data, cells, members, values = dict(contents.point_data), [], defaultdict(list), []
+    for block in blocks:
+        simplices, rows, centred = split(block.shape, merged[block.corners], points)
+        points = np.vstack([points, points[centred].mean(axis=1)])
+        point_data = {key: np.append(v, v[centred].mean(axis=1)) for key, v in point_data.items()}
+        for name, chosen in block.groups.items():
+            members[name].append(np.flatnonzero(np.isin(rows, chosen)) + sum(map(len, cells)))
+        values.append({name: data[rows] for name, data in block.data.items()})
+        cells.append(simplices)
+
+    used, numbers = np.unique(np.vstack(cells), return_inverse=True)
+    renumbered = np.full(len(points), -1)
+    renumbered[used] = np.arange(len(used))
+    renumbered, numbers = renumbered[merged], numbers.reshape(-1, dimension + 1)
+    topology, facets = Topology.of(numbers, len(used)), defaultdict(list)
+    for block in (block for block in contents.blocks if block.shape.dimension == dimension - 1):
+        for name, chosen in block.groups.items():
+            facets[name].append(split(block.shape, renumbered[block.corners[chosen]], points)[0])
+    outer = topology.facets.points[topology.on_boundary]
+    for name, chosen in contents.point_groups.items():
+        if name not in facets and name not in members:
+            facets[name].append(outer[np.isin(outer, renumbered[chosen]).all(axis=1)])
+
+    bulges = np.zeros((len(topology.edges), dimension))
+    for ends, found in (edge_bulges(block, points) for block in blocks):
+        edges = topology.edges.find(renumbered[ends])
+        bulges[edges[edges >= 0]] = found[edges >= 0]
+    return Parts(
+        points[used],
+        numbers,
+        topology,
+        {name: np.unique(np.sort(np.vstack(each)), axis=0) for name, each in facets.items()},
+        {name: np.concatenate(each) for name, each in members.items()},
+        {name: data[used] for name, data in point_data.items()},
+        {
+            name: np.concatenate(
+                [v.get(name, np.full(len(c), np.nan)) for v, c in zip(values, cells, strict=True)]
+            )
+            for name in dict.fromkeys(name for each in values for name in each)
+        },
+        bulges if bulges.any() else None,
+    )
+
+
+def is_planar(points: Float[np.ndarray, "n columns"]) -> bool:
+    if points.shape[1] == 2 or not np.isfinite(points).all():
+        return True
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    return len(spreads) < 3 or bool(spreads[2] <= _PLANAR * spreads[0])
+
+
+def _in_own_space(
+    points: Float[np.ndarray, "n columns"], blocks: list[Block], dimension: int
+) -> Float[np.ndarray, "n d"]:
+    """A plane mesh loses its constant coordinate, whichever that is."""
+    used = points[np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))]
+    if not np.isfinite(used).all():
+        raise ValueError("points must be finite, but some hold NaN or infinity.")
+    if points.shape[1] < dimension:
+        raise ValueError("The cells are solids, but the points have two coordinates only.")
+    if points.shape[1] == dimension:
+        return points
+    extent = np.ptp(used, axis=0)
+    if (is_constant := extent <= _PLANAR * extent.max()).any():
+        return np.delete(points, np.flatnonzero(is_constant)[-1], axis=1)
+    if not is_planar(used):
+        raise ValueError(
+            "The mesh is a curved surface in space, and has no volume cells. Mesh the volume. If "
+            "the file has physical groups, Gmsh saves only those: add the volume to one."
+        )
+    normal = np.linalg.svd(used - used.mean(axis=0), full_matrices=False)[2][2]
+    normal *= np.sign(normal[np.abs(normal).round(9).argmax()])
+    level = np.cross([0, 0, 1], normal) / np.linalg.norm(normal[:2])
+    axes = np.array([level, np.cross(normal, level)])
+    warnings.warn(
+        f"The mesh lies in a tilted plane. x[0] runs along {axes[0].round(6)}, and x[1] along "
+        f"{axes[1].round(6)}.",
+        stacklevel=2,
+    )
+    return points @ axes.T

@@ -1,0 +1,80 @@
+"""Solves with the matrices of one assembly: factorised while they are small, and else iterative."""
+
+import queue
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Protocol
+
+import numpy as np
+import qdldl
+from jaxtyping import Float
+
+from .assembly import Assembly
+from .multigrid import Columns, Multigrid
+
+BATCH = 16  # samples assembled together; fixed, so that results do not depend on the thread count
+EXACT = 1e-10  # the tolerance of an iteration that stands in for a factorisation
+MOST_FACTORISED = {2: 500_000, 3: 3000}  # unknowns, by dimension; beyond them, fill-in is too dear
+_THREADED_SIZE = 500  # with fewer unknowns, the interpreter lock leaves nothing to share
+
+
+class Inverse(Protocol):
+    """For one thread at a time."""
+
+    def solve(self, loads: Columns, tol: float) -> Columns: ...
+
+
+class _Factor:
+    def __init__(self, assembly: Assembly, entries: Float[np.ndarray, " entries"]) -> None:
+        self._matrix = assembly.upper(entries)
+        self._factor = qdldl.Solver(self._matrix, upper=True) if assembly.size else None
+
+    def update(self, entries: Float[np.ndarray, " entries"]) -> None:
+        self._matrix.data = entries
+        if self._factor is not None:
+            self._factor.update(self._matrix, upper=True)
+
+    def solve(self, loads: Columns, tol: float) -> Columns:
+        columns = np.array(loads.T, order="C")
+        for column in columns:
+            if self._factor is not None and column.any():
+                column[:] = self._factor.solve(column)
+        return columns.T
+
+
+def inverse(assembly: Assembly, entries: Float[np.ndarray, " entries"]) -> Inverse:
+    if assembly.size <= MOST_FACTORISED[assembly.space.mesh.dimension]:
+        return _Factor(assembly, entries)
+    return Multigrid(assembly.whole(entries), assembly.from_linear)
+
+
+class Inverses:
+    """A factorisation's pattern is analysed once for each thread that is busy."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.assembly = assembly
+        self._idle: queue.SimpleQueue[_Factor] = queue.SimpleQueue()
+
+    @contextmanager
+    def of(self, entries: Float[np.ndarray, " entries"]) -> Iterator[Callable[[Columns], Columns]]:
+        """A function that solves with the matrix of these entries."""
+        found: Inverse
+        try:
+            found = factor = self._idle.get_nowait()
+            factor.update(entries)
+        except queue.Empty:
+            found = inverse(self.assembly, entries)
+        yield lambda loads: found.solve(loads, EXACT)
+        if isinstance(found, _Factor):
+            self._idle.put(found)
+
+    def in_batches(self, work: Callable[[slice], None], count: int, threads: int) -> None:
+        """Call ``work`` on slices of ``count`` samples."""
+        size = BATCH if self.assembly.size <= MOST_FACTORISED[3] else BATCH // 4
+        batches = [slice(start, start + size) for start in range(0, count, size)]
+        pool = ThreadPoolExecutor(threads if self.assembly.size >= _THREADED_SIZE else 1)
+        try:
+            list(pool.map(work, batches))
+        finally:
+            pool.shutdown(cancel_futures=True)
