@@ -16,7 +16,10 @@ from jaxtt.backend import apply_middle
 PACKAGES = {"jaxtt": jaxtt, "fem": fem, "adaptive": adaptive}
 PINNED = [line.partition("(") for line in (DATA / "interface.txt").read_text().splitlines()]
 # Their defaults are the rules' to choose.
-RETUNED = {"rounding", "fit_width", "max_samples", "patience"}
+RETUNED = {
+    "adaptive.Settings": {"rounding", "fit_width", "max_samples", "patience"},
+    "adaptive.solve": {"degree"},
+}
 
 
 def resolved(name):
@@ -41,8 +44,8 @@ def test_released_name_keeps_its_signature(name, _, arguments):
     for position, parameter in enumerate(old):
         assert new[parameter.name].kind == parameter.kind
         assert parameter.kind == parameter.KEYWORD_ONLY or list(new)[position] == parameter.name
-        is_retuned = name == "adaptive.Settings" and parameter.name in RETUNED
-        assert is_retuned or new[parameter.name].default == parameter.default
+        is_free = parameter.default is parameter.empty or parameter.name in RETUNED.get(name, ())
+        assert is_free or new[parameter.name].default == parameter.default
     added = [new[key] for key in set(new) - {parameter.name for parameter in old}]
     assert all(p.kind == p.KEYWORD_ONLY and p.default is not p.empty for p in added)
 

@@ -5,7 +5,7 @@ import math
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 
 def reference_corners(dimension: int) -> Float[np.ndarray, "corners d"]:
@@ -18,7 +18,7 @@ def subsets(dimension: int, size: int) -> Int[np.ndarray, "_ size"]:
     return np.array(list(itertools.combinations(range(dimension + 1), size)))
 
 
-def barycentric(local: Float[np.ndarray, "*points d"]) -> Float[np.ndarray, "*points corners"]:
+def barycentric(local: Inexact[np.ndarray, "*points d"]) -> Inexact[np.ndarray, "*points corners"]:
     return np.concatenate([1 - local.sum(axis=-1, keepdims=True), local], axis=-1)
 
 

@@ -48,7 +48,7 @@ def test_bad_input_exits_with_two(tmp_path, capsys, flags, cause):
 
 
 def test_own_mesh_certified_and_resumed(tmp_path, capsys):
-    flags = ["--mesh", str(DATA / "frame-2.2-binary.msh"), "--modes", "0", "--certify"]
+    flags = ["--mesh", str(DATA / "gmsh/frame-2.2-binary.msh"), "--modes", "0", "--certify"]
     flags += ["--tol", "5e-3", "--checkpoint", str(tmp_path / "state")]
     assert run(tmp_path, *flags, "--max-steps", "1") == 1
     assert "certified bound" in capsys.readouterr().out

@@ -111,7 +111,7 @@ def test_what_cannot_be_served_says_why(saved, tmp_path, capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         for arguments, cause in (
             ([DATA / "train-v1.jaxtt"], "plain train"),
-            ([DATA / "frame.geo"], "not a jaxtt file"),
+            ([DATA / "gmsh/frame.geo"], "not a jaxtt file"),
             ([tmp_path / "missing"], "No such file"),
             ([saved, "--port", taken.getsockname()[1]], "in use"),
         ):

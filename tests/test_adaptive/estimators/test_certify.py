@@ -88,7 +88,7 @@ def test_papers_problems_end_just_below_a_certified_tolerance(field, decay, doma
     ids=["flow through the hole", "flow round it", "mixed"],
 )
 def test_holes_and_mixed_boundaries(conditions):
-    mesh = fem.Mesh.load(DATA / "frame-4.1-text.msh")
+    mesh = fem.Mesh.load(DATA / "gmsh/frame-4.1-text.msh")
     field = paper_problem(count=2).field
     problem = adaptive.Problem(mesh, field, lambda x: np.cos(7 * x[0] * x[1]), **conditions)
     u = adaptive.solve(problem, rtol=0.04, degree=2).surrogate

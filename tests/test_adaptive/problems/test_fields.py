@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 import adaptive
 import fem
 import jaxtt
+from fem.meshes import Sites
 
 SQUARE = fem.Mesh.unit_square()
 
@@ -37,7 +38,7 @@ def test_field_known_by_its_values_gives_the_estimate_of_its_formula():
     modes = lognormal.field.modes
 
     def values(x, y):
-        return np.exp(modes.shapes(None, x) @ (np.asarray(modes.amplitudes) * y))
+        return np.exp(modes.shapes(Sites(None, x, None)) @ (np.asarray(modes.amplitudes) * y))
 
     problem = adaptive.Problem(lognormal.mesh, adaptive.SampledField(values, [jaxtt.Hermite()] * 4))
     result = adaptive.solve(problem, tol=5e-3)
@@ -86,7 +87,7 @@ def test_karhunen_loeve_values_of_the_exponential_kernel_on_a_strip():
 def test_modes_give_back_their_kernel(kernel, formula):
     modes = adaptive.Modes.from_covariance(fem.Mesh.lshape(), kernel, 60)
     x = np.random.default_rng(0).uniform(0, [0.5, 1], (30, 2)).T
-    values = modes.shapes(None, x[:, None])[0] * np.asarray(modes.amplitudes)
+    values = modes.shapes(Sites(None, x[:, None], None))[0] * np.asarray(modes.amplitudes)
     distances = np.linalg.norm(x[:, :, None] - x[:, None], axis=0)
     np.testing.assert_allclose(values @ values.T, formula(distances), atol=3e-4)
     assert 0 <= modes.variance_left_out < 1e-4

@@ -175,13 +175,13 @@ def test_result_opens_in_a_new_process_without_the_users_functions(tmp_path):
         ({"dirichlet": {}}, "no Dirichlet boundary"),
         ({"neumann": {"outer": 0.0, "77": 1.0}}, "no Dirichlet boundary"),
         ({"neumann": 1.0}, "no Dirichlet boundary"),
-        ({"dirichlet": {"left": 0.0}, "neumann": {"outer": 1.0}}, "edges that have a condition"),
+        ({"dirichlet": {"left": 0.0}, "neumann": {"outer": 1.0}}, "sides that have a condition"),
         ({"dirichlet": {"left": 0.0, "outer": 1.0}}, "infinite energy"),
         ({"dirichlet": lambda x: x}, "Dirichlet value has shape"),
         ({"neumann": {"left": np.nan}}, "not finite"),
     ],
 )
 def test_bad_conditions_name_their_cause(conditions, cause):
-    mesh = fem.Mesh.load(DATA / "frame-4.1-text.msh")
+    mesh = fem.Mesh.load(DATA / "gmsh/frame-4.1-text.msh")
     with pytest.raises(ValueError, match=cause):
         adaptive.Problem(mesh, adaptive.AffineField(NO_MODES), **conditions)

@@ -47,5 +47,5 @@ def test_projected_samples_are_as_near_the_solves_as_they_say(field, conditions)
     )
     assert model.error <= 2e-3 and 0.5 < np.sqrt(error / whole) / model.error < 2
     assert len(model.snapshots.y) < 30
-    gram = basis.functions.T @ residuals.metric @ basis.functions
+    gram = basis.functions.T @ discrete.energy_metric @ basis.functions
     np.testing.assert_allclose(gram, np.eye(len(basis)), atol=1e-10)

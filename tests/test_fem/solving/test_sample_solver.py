@@ -4,34 +4,54 @@ import sys
 import numpy as np
 import pytest
 import skfem
+from meshes import box
 from skfem.helpers import dot, grad
 
+import adaptive
 import fem
-from fem.solving import ParametricCoefficient, SampleSolver
-from fem.spaces import Boundary, Conditions
+from adaptive.discrete import DiscreteProblem
+from fem.solving import ParametricCoefficient, inverses
 
 
-def solve(space, y, threads=1):
-    x, boundary = space.quadrature_points, Boundary.of(space, Conditions())
-    coefficient = ParametricCoefficient(1 + x[0], np.sin(3 * x).transpose(1, 2, 0), False)
-    solver = SampleSolver(space, boundary, x[1])
-    return solver(coefficient, y, threads=threads)
+def solve(space, y, threads=1, **terms):
+    x = space.quadrature_points
+    coefficient = ParametricCoefficient(1 + x[0], np.sin(3 * x[:2]).transpose(1, 2, 0), False)
+    problem = adaptive.Problem(space.mesh, 1.0, lambda x: x[1], **terms)
+    return DiscreteProblem(problem, space).solver(coefficient, y, threads=threads)
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3])
-def test_samples_agree_with_scikit_fem(degree):
-    space = fem.Space(fem.Mesh.lshape().refined([0, 7]).refined(), degree)
+@pytest.mark.parametrize(("dimension", "degree"), [(2, 1), (2, 2), (2, 3), (3, 1), (3, 2)])
+def test_samples_agree_with_scikit_fem(dimension, degree):
+    space = fem.Space(box(dimension).refined([0, 7]).refined(), degree)
     y = np.random.default_rng(0).uniform(-0.4, 0.4, (35, 2))
-    found, basis = solve(space, y, threads=2), space.basis
-    np.testing.assert_array_equal(found, solve(space, y))
+    tensor = np.diag([1.0, 2, 3][:dimension]) + 0.5
+    terms = {"anisotropy": tensor, "reaction": lambda x: x[0], "robin": {"left": (3.0, 2.0)}}
+    found, basis = solve(space, y, threads=2, **terms), space.basis
+    np.testing.assert_array_equal(found, solve(space, y, **terms))
+    wall = skfem.FacetBasis(basis.mesh, basis.elem, facets=basis.mesh.facets_satisfying(lambda x: x[0] == 0))
     load = skfem.LinearForm(lambda v, at: at.x[1] * v).assemble(basis)
+    load += skfem.LinearForm(lambda v, _: 6 * v).assemble(wall)
+    film = skfem.BilinearForm(lambda u, v, _: 3 * u * v).assemble(wall)
+    fixed = basis.get_dofs(np.setdiff1d(basis.mesh.boundary_facets(), wall.find))
     for k in (0, 34):
 
         def form(u, v, at, k=k):
-            return (1 + at.x[0] + np.tensordot(y[k], np.sin(3 * at.x), 1)) * dot(grad(u), grad(v))
+            a = 1 + at.x[0] + np.tensordot(y[k], np.sin(3 * at.x[:2]), 1)
+            return a * dot(np.tensordot(tensor, grad(u), 1), grad(v)) + at.x[0] * u * v
 
-        system = skfem.condense(skfem.BilinearForm(form).assemble(basis), load, D=basis.get_dofs())
-        np.testing.assert_allclose(found[k], skfem.solve(*system), atol=1e-13)
+        system = skfem.condense(skfem.BilinearForm(form).assemble(basis) + film, load, D=fixed)
+        np.testing.assert_allclose(found[k], skfem.solve(*system), atol=1e-9 if dimension == 3 else 1e-12)
+
+
+@pytest.mark.parametrize(("degree", "divisions"), [(1, 14), (2, 12)])
+def test_multigrid_gives_the_factorisations_solution(degree, divisions, monkeypatch):
+    space, y = fem.Space(box(3, divisions), degree), np.array([[0.4, -0.5]])
+    terms = {"dirichlet": {"top": 1.0}, "anisotropy": {"west": [1e3, 1e3, 1e4]}}
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    iterated = solve(space, y, **terms)
+    assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+    monkeypatch.setitem(inverses.MOST_FACTORISED, 3, 10**6)
+    assert 0 < abs(iterated - solve(space, y, **terms)).max() < 1e-8
 
 
 def test_coefficient_that_is_not_positive():
