@@ -144,7 +144,7 @@ def _random_layers(rng: np.random.Generator, count: int, contrast: float) -> tup
     mesh = _blocks(1, count, divisions)
     x, y = mesh.points.T
     y = y + rng.uniform(0, 0.1) * np.sin(2 * np.pi * y) + rng.uniform(0, 0.3) * x * y * (1 - y)
-    named = {"boundaries": mesh.boundaries, "subdomains": mesh.subdomains}
+    named: dict[str, Any] = {"boundaries": mesh.boundaries, "subdomains": mesh.subdomains}
     return _piecewise(rng, fem.Mesh(np.column_stack([x, y]), mesh.cells, **named), contrast)
 
 

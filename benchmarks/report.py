@@ -110,7 +110,7 @@ def _standard(case: Case) -> Case:
     }
 
 
-def _growth(case: Case) -> Case:
+def _solid_growth(case: Case) -> Case:
     small, large = case["small"], case["large"]
     both = {key: f"{small[key]:.3g} to {large[key]:.3g}" for key in small}
     return both | {f"{key} ratio": large[key] / small[key] for key in ("nodes", "seconds", "gb")}
@@ -160,7 +160,7 @@ _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
     "sweeps": ("The same with a sweep of ALS", _outcome),
     "random": ("Random problems", _random),
     "solids": ("Problems in 3D", _outcome),
-    "growth in 3D": ("Ten times the unknowns in 3D", _growth),
+    "growth in 3D": ("Ten times the unknowns in 3D", _solid_growth),
     "runs": ("Whole runs", _run),
     "hundred modes": (
         "A hundred modes",

@@ -11,6 +11,7 @@ from skfem.helpers import dot, grad
 
 import adaptive
 from adaptive.cli import use_disk_cache
+from fem.meshes import Sites
 from jaxtt.learning import Design, Terms, design_matrix
 
 from . import timing
@@ -75,9 +76,8 @@ def first_run(field: str, cache: str) -> dict[str, Any]:
 def _hindsight(problem: adaptive.Problem, u: Any, terms: np.ndarray, design: Any) -> np.ndarray:
     """Stock assembly and ``spsolve`` for each of the last samples, and one least-squares fit."""
     basis = skfem.Basis(u.basis.mesh, u.basis.elem, intorder=8)
-    field = problem.field.coefficient(
-        problem.field.table(problem.mesh, np.asarray(basis.global_coordinates()))
-    )
+    sites = Sites(u.space.elements.mesh, np.asarray(basis.global_coordinates()), problem.mesh)
+    field = problem.field.coefficient(problem.field.table(sites))
     form = skfem.BilinearForm(lambda u, v, at: at.a * dot(grad(u), grad(v)))
     load, fixed = skfem.LinearForm(lambda v, _: v).assemble(basis), basis.get_dofs()
     matrices = (form.assemble(basis, a=field(y[None])[:, :, 0]) for y in design.y)

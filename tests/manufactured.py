@@ -6,7 +6,8 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from meshes import box
+from meshes import box, sizes
+from scipy.stats import qmc
 
 import adaptive
 import jaxtt
@@ -20,7 +21,7 @@ def on_arrays(function):
 
     def values(x, y):
         flat = x.reshape(len(x), -1)
-        padded = np.resize(flat.T, (-(-flat.shape[1] // 512), 512, len(x))).transpose(0, 2, 1)
+        padded = np.resize(flat.T, (-(-flat.shape[1] // 2048), 2048, len(x))).transpose(0, 2, 1)
         found = np.concatenate([mapped(block, y) for block in padded], axis=-1)
         return found[..., : flat.shape[1]].reshape(*found.shape[:-1], *x.shape[1:])
 
@@ -90,19 +91,27 @@ class Manufactured:
     def _exact(self):
         return [on_arrays(f) for f in (self.u, jax.grad(self.u), lambda x, _: self.tensor(x))]
 
-    def energy_error(self, elements, nodal, y):
-        """By scikit-fem's quadrature. The film's part, of a higher order, is left out."""
-        basis, y = elements.basis, np.pad(y, (0, 2 - len(y)))
-        x, found = np.asarray(basis.global_coordinates()), basis.interpolate(np.asarray(nodal))
+    def energies(self, elements, nodal, y):
+        """Of the error, whose part in the film is of a higher order, and of the solution."""
+        basis, y, nodal = elements.basis, np.pad(y, (0, 2 - len(y))), np.asarray(nodal)
+        x, found = np.asarray(basis.global_coordinates()), basis.interpolate(nodal)
         value, slope, tensor = (f(x, y) for f in self._exact)
-        squares = []
-        for v, g in ((value - found, slope - found.grad), (value, slope)):
+        squares = np.zeros(2)
+        for k, (v, g) in enumerate(((value - found, slope - found.grad), (value, slope))):
             density = (1 + x[0]) * np.einsum("a...,ab...,b...", g, tensor, g)
-            squares.append(((density + self.reaction(x) * np.asarray(v) ** 2) * basis.dx).sum())
-        return np.array(squares)
+            squares[k] = ((density + self.reaction(x) * np.asarray(v) ** 2) * basis.dx).sum()
+        for side, (_, outside) in self.problem.conditions.robin.items():
+            facets = elements.mesh.points[elements.mesh.boundaries[side]]
+            x, areas = (
+                facets.mean(axis=1).T,
+                sizes(elements.mesh.points, elements.mesh.boundaries[side]),
+            )
+            typical = outside.function(x, 0 * y) if "random" in self.terms else outside(x)
+            squares[1] += areas @ (self.film(x, y) * (self._exact[0](x, y) - typical) ** 2)
+        return squares
 
-    def relative_error(self, u, count=40):
-        y = np.random.default_rng(1).uniform(-1, 1, (count, len(u.degrees)))
-        y = y if y.size else y[:1]
-        error, whole = sum(self.energy_error(u.space.elements, u(row), row) for row in y)
+    def relative_error(self, u, count=16):
+        size = len(u.degrees)
+        y = 2 * qmc.Sobol(size, seed=0).random(count) - 1 if size else np.zeros((1, 0))
+        error, whole = sum(self.energies(u.space.elements, u(row), row) for row in y)
         return np.sqrt(error / whole)

@@ -17,8 +17,8 @@ FIELDS = {"affine": adaptive.AffineField, "lognormal": adaptive.LognormalField}
 ESTIMATORS = ("exact", "sampled")
 DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}
 
-# The integral of u for -Δu = 1. The square's is the sum of its sine series.
-POISSON = {"square": 0.035144253738788, "lshape": 0.013379738}
+# The integral of u for -Δu = 1. Those of the square and the cube sum their sine series.
+POISSON = {"square": 0.035144253738788, "lshape": 0.013379738, "cube": 0.0201685003}
 
 # Mean and standard deviation of the integral of u with 20 modes, from 6 x 2048 scrambled Sobol
 # points and cubic elements on a graded mesh, by a code independent of this one.

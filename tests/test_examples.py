@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from meshes import sizes
 from problems import EXAMPLES
 
 import adaptive
@@ -11,6 +12,7 @@ import fem
 from adaptive.discrete import DiscreteProblem
 from benchmarks.errors import relative_energy_error
 from benchmarks.functions import relative_error
+from fem.spaces import integration_weights
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -70,6 +72,24 @@ def test_groundwater_agrees_with_monte_carlo():
     assert result.converged
     assert (abs(found.mean() - heads.mean(axis=0)) < 3 * deviation / np.sqrt(count)).all()
     np.testing.assert_allclose(np.sqrt(found.variance()), deviation, rtol=3 / np.sqrt(2 * count))
+
+
+def test_heat_sink_agrees_with_solves_and_balances_its_heat(tmp_path):
+    script = example("heat_sink")
+    (result, temperature), problem = script["main"](tmp_path), script["problem"]
+    assert result.converged and temperature.names == ("alloy", "load", "film")
+    y, elements = np.array([[150.0, 34, 45], [210, 27, 80]]), fem.Space(problem.mesh.refined(), 2)
+    discrete = DiscreteProblem(problem, elements)
+    rises = discrete.solve(y) - script["AIR"]
+    base = integration_weights(elements, "base", 1 / script["BASE_VOLUME"])
+    np.testing.assert_allclose(temperature(y) - script["AIR"], rises @ base, rtol=0.01)
+    in_air = elements.facet_nodes[
+        elements.mesh.topology.facets.find(elements.mesh.boundaries["air"])
+    ]
+    # The rule at the middles of a triangle's edges is exact for quadratics.
+    middles = np.sort(in_air)[:, 3:]
+    areas = sizes(elements.mesh.points, elements.mesh.boundaries["air"])
+    np.testing.assert_allclose(y[:, 2] * (rises[:, middles].mean(axis=2) @ areas), y[:, 1])
 
 
 def test_cooks_membrane(tmp_path):

@@ -53,6 +53,7 @@ class Residuals:
         lower = assembly.entries_of(equation.typical_lower)
         self._riesz = Riesz(assembly, assembly.entries(typical[:, :, None])[0] + lower)
         self._embedding = sp.eye_array(space.size, format="csr")[:, boundary.free]
+        self._typical_lift = boundary.lifts(boundary.centre)
         missed = boundary.missed_slopes**2 @ space.reference.side_weights
         missed *= geometry.facet_diameters * geometry.facet_sizes * equation.tensor_scale
         self._missed = missed[space.mesh.topology.facets.of_cells].sum(axis=1)
@@ -104,7 +105,7 @@ class Residuals:
             crossed = 2 * (image * corrections).sum(axis=0) + own.energy + bound
             bound = xp.maximum(crossed, 0) + self.anchors @ mending**2
             corrections = (sparse_product(self._embedding, corrections) + mending)[boundary.varying]
-            anchored = self.anchors @ (nodal - boundary.lifts(boundary.centre)) ** 2
+            anchored = self.anchors @ (nodal - self._typical_lift) ** 2
             scale = self._equation.tensor_scale * self.typical.mean()
             norms = Norms(
                 norms.energy + anchored, norms.flux + scale * anchored, norms.complementary

@@ -100,6 +100,7 @@ class WeakForm:
         traces = (boundary.trace[:, boundary.free], self.bubbles.trace)
         self._from_boundary = [sp.csr_array(trace.T @ weights) for trace in traces]
         self._typical_film = boundary.film(boundary.centre)
+        self._typical_outside = equation.typical_outside
 
     def loads(self, source: Array, inflow: Float[Array, "points #n"]) -> list[Array]:
         """For the free nodes and for the bubbles. The source broadcasts to shape (m, q, n)."""
@@ -127,7 +128,7 @@ class WeakForm:
         boundary, xp = equation.boundary, namespace((film, nodal))
         reacted, outer = (sparse_product(m, nodal) for m in (equation.mass, boundary.trace))
         nodes, bubbles = (sparse_product(m, film * outer) for m in self._from_boundary)
-        squares = (outer - is_solution * equation.typical_outside) ** 2
+        squares = (outer - is_solution * self._typical_outside) ** 2
         dual = self._typical_film**2 / xp.maximum(film, _LEAST_FILM * self._typical_film + 1e-300)
         energy, complementary = (
             (nodal * reacted).sum(axis=0) + boundary.weights @ (h * squares) for h in (film, dual)

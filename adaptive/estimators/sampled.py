@@ -17,7 +17,7 @@ from ..surrogates import Discretisation, Estimate, Surrogate, root
 
 # By dimension and degree. c_det is about the inverse of the factor by which η_det exceeds the
 # spatial error.
-MESH_WEIGHTS = {(2, 1): 0.2, (2, 2): 0.15, (2, 3): 0.12, (3, 1): 0.12, (3, 2): 0.09}
+MESH_WEIGHTS = {(2, 1): 0.2, (2, 2): 0.15, (2, 3): 0.12, (3, 1): 0.19, (3, 2): 0.14}
 # The mesh's error over what the next two degrees show of it, where the solution is singular.
 _SATURATIONS = {(2, 1): 1.25, (2, 2): 1.55, (2, 3): 1.6, (3, 1): 1.25, (3, 2): 1.4}
 SAFETY = 1.25  # η over the error that is expected

@@ -28,7 +28,7 @@ Datum = Data | Random
 
 
 class Problem(eqx.Module):
-    """−div(a(x, y) K ∇u) + c u = source in the mesh's domain, by default with u = 0 on its boundary.
+    """−div(a(x, y) K ∇u) + c u = source on the mesh, by default with u = 0 on its boundary.
 
     A function takes ``x``, with ``x[0]``, ``x[1]`` and in 3D ``x[2]`` the coordinates, and returns
     an array shaped like ``x[0]``. The source and all boundary data may also be ``Random``.
@@ -132,7 +132,7 @@ class Problem(eqx.Module):
                     f"The reaction falls to {reaction.min():.3g}, but must be 0 or more."
                 )
             reaction = reaction if reaction.any() else None
-        reacts = np.zeros(len(space.dofs), dtype=bool) if reaction is None else reaction.any(axis=1)
+        reacts = (np.zeros((len(space.dofs), 1)) if reaction is None else reaction).max(axis=1) > 0
         y = np.vstack([self.centre, draw(self.laws, _STAND_INS, np.random.default_rng(0))])
         return Equation(
             Boundary.of(space, self.conditions, y, reacts),

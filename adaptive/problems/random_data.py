@@ -47,7 +47,7 @@ class Numbering:
         self._known: dict[Random, Parametric] = {}
 
     def bound(self, data: Any) -> Any:
-        """The same numbers, functions, dicts and pairs, with a ``Parametric`` for each ``Random``."""
+        """The same data, dicts and pairs, with a ``Parametric`` for each ``Random``."""
         if isinstance(data, Mapping):
             return {name: self.bound(part) for name, part in data.items()}
         if isinstance(data, tuple):

@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from matplotlib.cm import ScalarMappable
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import fem
 from fem.meshes import subsets
+
+_LIGHT = (0.72, 0.9, 1.0)  # on faces across each axis
 
 
 def draw_mesh(axes: Any, mesh: fem.Mesh) -> None:
@@ -16,9 +19,7 @@ def draw_mesh(axes: Any, mesh: fem.Mesh) -> None:
         axes.triplot(*mesh.points.T, mesh.cells, color="0.2", linewidth=0.4)
     else:
         faces = mesh.points[_open_surface(mesh.points, mesh.cells)]
-        axes.add_collection3d(
-            Poly3DCollection(faces, facecolor="w", edgecolor="0.2", linewidth=0.3)
-        )
+        _draw_lit(axes, faces, np.ones(3), edgecolor="0.2", linewidth=0.3)
     _frame(axes, mesh)
 
 
@@ -32,11 +33,19 @@ def draw_map(
         drawn = axes.tricontourf(fine, values, levels=24, cmap=colours)
     else:
         faces = _open_surface(elements.nodes, cells)
-        drawn = Poly3DCollection(elements.nodes[faces], cmap=colours, antialiased=False)
-        drawn.set_array(values[faces].mean(axis=1))
-        axes.add_collection3d(drawn)
+        drawn = ScalarMappable(cmap=colours)
+        shades = drawn.to_rgba(values[faces].mean(axis=1))[:, :3]
+        _draw_lit(axes, elements.nodes[faces], shades, antialiased=False)
     _frame(axes, elements.mesh)
     return drawn
+
+
+def _draw_lit(
+    axes: Any, faces: Float[np.ndarray, "k 3 3"], colours: Float[np.ndarray, "... 3"], **style: Any
+) -> None:
+    normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
+    light = normals**2 @ _LIGHT / (normals**2).sum(axis=1)
+    axes.add_collection3d(Poly3DCollection(faces, facecolors=light[:, None] * colours, **style))
 
 
 def _open_surface(

@@ -86,8 +86,8 @@ def unpack_space(header: Mapping[str, Any], arrays: Arrays) -> Discretisation:
         kind: dict(zip(header[kind], sequence(kind, arrays), strict=True))
         for kind in ("boundaries", "subdomains")
     }
-    parts = (arrays["points"], arrays["triangles"], arrays["newest"], arrays.get("bulges"))
-    mesh = fem.Mesh.restored(*parts, **named)
+    points, cells, marks = (arrays[name] for name in ("points", "triangles", "newest"))
+    mesh = fem.Mesh.restored(points, cells, marks, arrays.get("bulges"), **named)
     elements = fem.Space(mesh, header["degree"])
     misplaced = np.abs(elements.nodes - arrays["nodes"]).max() > 1e-12 * np.abs(mesh.points).max()
     shapes = {arrays[name].shape for name in ("free", "lift") if name in arrays}

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from fem.solving import positive_values
-from jaxtt.backend import bucket, in_blocks, kernel, pad_to, to_host, wrap
+from jaxtt.backend import Array, bucket, in_blocks, kernel, pad_to, to_host, wrap
 
 from ..discrete import DiscreteProblem
 from .basis import SpatialBasis

@@ -38,7 +38,7 @@ class Bisection:
         numbers, sides = coarse.facets.find(facets), subsets(dimension, dimension)
         cells = np.flatnonzero(np.isin(self.parents, coarse.neighbours[numbers, 0]))
         is_given = np.isin(coarse.facets.of_cells[self.parents[cells]], numbers)
-        lies_on = ~self.in_parents(cells)[:, sides].any(axis=2)[..., ::-1]
+        lies_on = self.in_parents(cells)[:, sides].max(axis=2)[..., ::-1] == 0
         found = self.cells[cells][:, sides][(lies_on & is_given[:, None]).any(axis=2)]
         return np.unique(np.sort(found, axis=1), axis=0)
 

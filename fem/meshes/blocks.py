@@ -114,7 +114,7 @@ def _widest_corners(
 
 
 def _is_proper(simplices: np.ndarray) -> np.ndarray:
-    return np.diff(np.sort(simplices), axis=-1).all(axis=-1)
+    return np.diff(np.sort(simplices), axis=-1).min(axis=-1) > 0
 
 
 def _proper(simplices: Int[np.ndarray, "k each _"]) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from .topology import Topology
 
 _LEAST_VOLUME = 0.02  # of a curved piece, over that of the straight one
 _HALVINGS = 30
-_ENERGY = 4  # the mean square slope of a bulge, over (bulge / height)²
+_ENERGY = 1.5  # of the error that a bulge causes, over (bulge / height)² times that of the cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def untangled(
     probes = exponents(dimension + 1, 2)
     small = 0.45 * probes[probes.sum(axis=1) == 2, None] + 0.1 * np.eye(dimension + 1)
     for attempt in range(_HALVINGS):
-        least = np.inf
+        least = np.full(len(cells), np.inf)
         for piece in small:
             curved = signed_volumes(piece @ corners + bent(piece, bulges[edges][:, None]))
             least = np.minimum(least, curved / signed_volumes(piece @ corners))
@@ -84,7 +84,7 @@ def on_curves(
     coarse_bulges: Float[np.ndarray, "m cell_edges d"],
 ) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "edges d"]]:
     """The points and the bulges of a refined mesh, under its parents' quadratic maps."""
-    cells = np.flatnonzero(coarse_bulges.any(axis=(1, 2))[split.parents])
+    cells = np.flatnonzero(np.abs(coarse_bulges).max(axis=(1, 2))[split.parents])
     corners, parents = split.cells[cells], coarse_bulges[split.parents[cells], None]
     weights, shifts = split.in_parents(cells), np.zeros_like(straight)
     shifts[corners] = bent(weights, parents)

@@ -4,14 +4,15 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from .simplex import barycentric, subsets
 from .topology import Topology
 
 _INSIDE = 1e-9  # how far below zero a barycentric coordinate may be
-_INSIDE_CURVED = 0.1  # of a cell's bulge, by which the real shape may differ from a parabola
+_INSIDE_CURVED = 0.1  # and in a curved cell, as the real shape is no parabola
+_NEAREST = 8  # cells are tried first
 _UNBENDINGS = 12
 
 
@@ -91,15 +92,16 @@ class Geometry:
         """A cell that holds each point. Raises ValueError for a point outside the mesh."""
         count, tree = len(self.origins), KDTree(self.centres)
         found = np.empty(len(x), dtype=int)
-        pending, nearest = np.arange(len(x)), 8
+        pending, nearest = np.arange(len(x)), _NEAREST
         while len(pending):
             nearest = min(nearest, count)
             missed = []
             for batch in np.array_split(pending, 1 + len(pending) * nearest // 2**18):
                 candidates = tree.query(x[batch], nearest)[1].reshape(len(batch), nearest)
-                depth = self._depth(candidates, x[batch, None])
+                depth, is_near = self._depth(candidates, x[batch, None])
+                is_last = nearest > _NEAREST or nearest == count
                 found[batch] = candidates[np.arange(len(batch)), depth.argmax(axis=1)]
-                missed.append(batch[depth.max(axis=1) < -_INSIDE])
+                missed.append(batch[(depth.max(axis=1) < -_INSIDE) & ~(is_near & is_last)])
                 if nearest == count and len(missed[-1]):
                     raise ValueError(f"The point {x[missed[-1][0]]} lies outside the mesh.")
             pending, nearest = np.concatenate(missed), 16 * nearest
@@ -107,20 +109,19 @@ class Geometry:
 
     def _depth(
         self, cells: Int[np.ndarray, "n k"], x: Float[np.ndarray, "n 1 d"]
-    ) -> Float[np.ndarray, "n k"]:
-        """The least barycentric coordinate. Points between a chord and its curve count as inside,
-        on whichever side, but less so than those in the curved cell.
+    ) -> tuple[Float[np.ndarray, "n k"], Bool[np.ndarray, " n"]]:
+        """The least barycentric coordinate in the curved cell. Also whether the point is near
+        enough to a curved cell, or within its straight one.
         """
         straight = local = self.pull_back(cells, x)
         if self.bulges is None:
-            return barycentric(local).min(axis=2)
+            return barycentric(local).min(axis=2), np.zeros(len(x), dtype=bool)
         bulges = self.bulges[cells] @ self.inverses[cells].swapaxes(2, 3)
         for _ in range(_UNBENDINGS):
             local = (local + straight - bent(barycentric(local).clip(0, 1), bulges)) / 2
         depth = barycentric(local).min(axis=2)
-        is_near = depth >= -_INSIDE_CURVED * np.abs(bulges).max(axis=(2, 3))
-        is_near |= barycentric(straight).min(axis=2) >= -_INSIDE
-        return np.where(is_near, np.maximum(depth, -_INSIDE), depth)
+        is_near = (depth >= -_INSIDE_CURVED) & bulges.any(axis=(2, 3))
+        return depth, (is_near | (barycentric(straight).min(axis=2) >= -_INSIDE)).any(axis=1)
 
 
 def bent(

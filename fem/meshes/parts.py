@@ -37,7 +37,8 @@ def simplex_parts(contents: Contents, merge: bool) -> Parts:
     blocks = [block for block in contents.blocks if block.shape.dimension == dimension]
     points = _in_own_space(contents.points, blocks, dimension)
     merged = twins(points, [b.corners for b in blocks]) if merge else np.arange(len(points))
-    point_data, cells, members, values = dict(contents.point_data), [], defaultdict(list), []
+    point_data, members, values = dict(contents.point_data), defaultdict(list), []
+    cells: list[np.ndarray] = []
     for block in blocks:
         simplices, rows, centred = split(block.shape, merged[block.corners], points)
         points = np.vstack([points, points[centred].mean(axis=1)])

@@ -42,7 +42,8 @@ class Varying:
     @classmethod
     def of(cls, x: Float[np.ndarray, "d points"], pieces: Iterable[Piece]) -> "Varying":
         """Zero outside the pieces. Where they overlap, the last one counts."""
-        fixed, owners, random = np.zeros(x.shape[1]), np.full(x.shape[1], -1), []
+        fixed, owners = np.zeros(x.shape[1]), np.full(x.shape[1], -1)
+        random: list[tuple[str, Parametric]] = []
         for name, at, data in pieces:
             if isinstance(data, Parametric):
                 fixed[at], owners[at] = 0, len(random)

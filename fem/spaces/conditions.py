@@ -52,8 +52,9 @@ class Conditions:
         for kind in unnamed[1:]:
             if given[kind] != 0:
                 raise ValueError(
-                    f"With {kind}= everywhere, there is no {unnamed[0].title()} boundary. Say where "
-                    "one of them holds, as in dirichlet={'left': 0.0}, or dirichlet={} for nowhere."
+                    f"With {kind}= everywhere, there is no {unnamed[0].title()} boundary. Say "
+                    "where one of them holds, as in dirichlet={'left': 0.0}, or dirichlet={} for "
+                    "nowhere."
                 )
         for kind in unnamed[:1]:
             found[kind].append((_WHAT[kind], np.flatnonzero(rest), given[kind]))

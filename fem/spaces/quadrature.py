@@ -1,4 +1,4 @@
-"""Rules on the reference cell with positive weights. No point lies on a side, where data may jump."""
+"""Rules with positive weights. No point lies on a side, where data may jump."""
 
 import itertools
 

@@ -27,7 +27,7 @@ class Space:
     def __post_init__(self) -> None:
         if self.degree not in (known := ELEMENTS[self.mesh.dimension]):
             raise ValueError(
-                f"degree must be one of {list(known)} in {self.mesh.dimension}D, got {self.degree!r}."
+                f"degree must be in {list(known)} in {self.mesh.dimension}D, got {self.degree!r}."
             )
 
     @cached_property

@@ -124,7 +124,7 @@ def cell_terms(
 
     The coefficient's misfit is measured on the ``leading`` pairs.
     """
-    count, block, d = len(gram), *cells.inverses.shape[:2]
+    count, (block, d, _) = len(gram), cells.inverses.shape
     inverse = cells.inverses.transpose(1, 2, 0)[..., None]  # ∂ξ_a/∂x_b
     metric = (inverse[:, None] * inverse[None]).sum(axis=2)
 

@@ -67,8 +67,8 @@ def _parsed(content: bytes, file: Path) -> Any:
         except (Exception, SystemExit) as error:  # The readers fail in many ways.
             cause = printed.getvalue().strip() or f"{type(error).__name__}: {error}"
             raise ValueError(
-                f"meshio cannot read {file} as {kind} ({cause}). It is truncated, or uses a part of "
-                "that format which meshio lacks. Export it again, best as Gmsh's MSH or as VTU."
+                f"meshio cannot read {file} as {kind} ({cause}). It is truncated, or uses a part "
+                "of that format which meshio lacks. Export it again, best as Gmsh's MSH or as VTU."
             ) from error
 
 

@@ -35,8 +35,8 @@ def read(path: str | os.PathLike[str], max_bytes: int) -> Contents:
     blocks = [_without_repeats(block) for block in contents.blocks if len(block.nodes)]
     if all(block.shape.dimension < 2 for block in blocks):
         raise ValueError(
-            f"{file} holds no triangles or other cells of a surface or a volume. If it has physical "
-            "groups, Gmsh saves only those: add the domain to one."
+            f"{file} holds no triangles or other cells of a surface or a volume. If it has "
+            "physical groups, Gmsh saves only those: add the domain to one."
         )
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(contents.points) for b in blocks):
         raise ValueError(f"{file} is truncated or damaged: its cells use points that it lacks.")

@@ -22,7 +22,7 @@ def skfem_contents(mesh: skfem.Mesh) -> Contents:
     found = [entry for kind, entry in _KINDS.items() if isinstance(mesh, kind)]
     if not found or mesh.elem.nodal_dofs != 1:
         raise ValueError(
-            f"Expected a scikit-fem mesh in 2D or 3D that is not periodic, got {type(mesh).__name__}."
+            f"Expected a scikit-fem mesh in 2D or 3D, not periodic, got {type(mesh).__name__}."
         )
     (name, corners), nodes = found[0], mesh.dofs.element_dofs.T.astype(np.int64)
     nodes[:, : len(corners)] = nodes[:, corners]

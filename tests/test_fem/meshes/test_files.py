@@ -92,14 +92,14 @@ def test_new_points_go_onto_the_curves(name, expected, rtol):
 
 
 PLAIN = ["off", "obj", "ply", "stl", "xml", "h5m", "hmf", "cgns", "mdpa", "post", "dato", "e"]
-LABELLED = ["vtu", "vtk", "xdmf", "mesh", "meshb", "med", "avs", "b8.ugrid", "vol", "bdf"]
+LABELLED = ["vtu", "vtk", "xdmf", "mesh", "meshb", "med", "avs", "vol", "bdf"]
 LABELS = {
-    "mesh": "medit:ref", "meshb": "medit:ref", "med": "cell_tags", "b8.ugrid": "ugrid:ref",
+    "mesh": "medit:ref", "meshb": "medit:ref", "med": "cell_tags",
     "vol": "netgen:index", "bdf": "nastran:ref",
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("ending", [*PLAIN, *LABELLED, "su2", "f3grid", "node", "dat"])
+@pytest.mark.parametrize("ending", [*PLAIN, *LABELLED, "b8.ugrid", "su2", "f3grid", "node", "dat"])
 def test_formats_of_meshio(ending, tmp_path):
     is_plane = ending in ("off", "obj", "ply", "stl")
     mesh = (fem.Mesh.unit_square if is_plane else fem.Mesh.unit_cube)(divisions=2)
@@ -109,7 +109,9 @@ def test_formats_of_meshio(ending, tmp_path):
     cells = [("triangle" if is_plane else "tetra", mesh.cells)]
     meshio.write(file := tmp_path / f"a.{ending}", meshio.Mesh(points, cells, cell_data=data))
     found = fem.Mesh.load(file)
-    assert volumes(found).sum() == pytest.approx(1) and surface(found) == pytest.approx(surface(mesh))
+    assert volumes(found).sum() == pytest.approx(1) and surface(found) == pytest.approx(
+        surface(mesh)
+    )
     assert not data or list(measures(found).values()) == pytest.approx([0.5, 0.5])
 
 

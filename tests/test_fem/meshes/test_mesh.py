@@ -64,7 +64,9 @@ def test_hexahedra_in_any_numbering_are_split_conformingly(seed):
 
 
 def test_a_concave_quadrilateral_is_cut_within():
-    assert volumes(fem.Mesh([[0, 0], [2, 1], [0, 2], [1, 1]], [[0, 1, 2, 3]])).sum() == pytest.approx(1)
+    assert volumes(
+        fem.Mesh([[0, 0], [2, 1], [0, 2], [1, 1]], [[0, 1, 2, 3]])
+    ).sum() == pytest.approx(1)
 
 
 def test_a_slit_and_a_tilted_plane_draw_warnings():
@@ -110,7 +112,11 @@ TET = np.eye(4, 3, -1)
         (np.vstack([TET, TET / 4 + 0.1]), [[0, 1, 2, 3], [4, 5, 6, 7]], "overlap"),
         (np.vstack([TET, 0.52 - TET]), [[0, 1, 2, 3], [4, 5, 6, 7]], "overlap"),
         (np.vstack([TET, TET * [1, 1, -1]]), [[0, 1, 2, 3], [4, 5, 6, 7]], "3 doubled points"),
-        (np.vstack([TET, TET * [0.5, 0.5, -1] + [0.1, 0.1, 0]]), np.arange(8).reshape(2, 4), "touch"),
+        (
+            np.vstack([TET, TET * [0.5, 0.5, -1] + [0.1, 0.1, 0]]),
+            np.arange(8).reshape(2, 4),
+            "touch",
+        ),
         (SQUARE, [[0, 4, 3]], "flat"),
         (SQUARE, [[0, 1, 2], [1, 3, 4], [4, 3, 2]], "hanging node"),
         (SQUARE, [[0, 1, 2], [0, 1, 3]], "overlap"),

@@ -28,7 +28,9 @@ def test_samples_agree_with_scikit_fem(dimension, degree):
     terms = {"anisotropy": tensor, "reaction": lambda x: x[0], "robin": {"left": (3.0, 2.0)}}
     found, basis = solve(space, y, threads=2, **terms), space.basis
     np.testing.assert_array_equal(found, solve(space, y, **terms))
-    wall = skfem.FacetBasis(basis.mesh, basis.elem, facets=basis.mesh.facets_satisfying(lambda x: x[0] == 0))
+    wall = skfem.FacetBasis(
+        basis.mesh, basis.elem, facets=basis.mesh.facets_satisfying(lambda x: x[0] == 0)
+    )
     load = skfem.LinearForm(lambda v, at: at.x[1] * v).assemble(basis)
     load += skfem.LinearForm(lambda v, _: 6 * v).assemble(wall)
     film = skfem.BilinearForm(lambda u, v, _: 3 * u * v).assemble(wall)
@@ -40,7 +42,9 @@ def test_samples_agree_with_scikit_fem(dimension, degree):
             return a * dot(np.tensordot(tensor, grad(u), 1), grad(v)) + at.x[0] * u * v
 
         system = skfem.condense(skfem.BilinearForm(form).assemble(basis) + film, load, D=fixed)
-        np.testing.assert_allclose(found[k], skfem.solve(*system), atol=1e-9 if dimension == 3 else 1e-12)
+        np.testing.assert_allclose(
+            found[k], skfem.solve(*system), atol=1e-9 if dimension == 3 else 1e-12
+        )
 
 
 @pytest.mark.parametrize(("degree", "divisions"), [(1, 14), (2, 12)])
