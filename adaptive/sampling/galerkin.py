@@ -42,7 +42,7 @@ def project(
     loads = load_factors @ sums.loads - factors @ sums.lifted
     if len(sums.values):
         loads = unknown * (loads - (systems @ given[..., None])[..., 0])
-        systems *= jnp.outer(unknown, unknown)
+        systems *= unknown[:, None] * unknown
     lower = jnp.linalg.cholesky(systems + jnp.diag(1 - unknown), symmetrize_input=False)
     return given + jax.scipy.linalg.cho_solve((lower, True), loads[..., None])[..., 0]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .bisection import Bisection
 from .geometry import Geometry, bent
@@ -14,7 +14,8 @@ from .simplex import exponents, signed_volumes, subsets
 from .topology import Topology
 
 _LEAST_VOLUME = 0.02  # of a curved piece, over that of the straight one
-_HALVINGS = 30
+_HALVINGS, _INNER_HALVINGS = 30, 6
+_ALONG = 1e-3  # a bulge that leaves its facet by a smaller share changes no shape
 _ENERGY = 1.5  # of the error that a bulge causes, over (bulge / height)² times that of the cell
 
 
@@ -28,33 +29,44 @@ class Gaps:
     """About the squared energy error that this causes, over the cell's squared energy norm."""
 
     @classmethod
-    def of(
-        cls,
-        topology: Topology,
-        geometry: Geometry,
-        named: Iterable[Int[np.ndarray, "_ d"]],
-        subdomains: Iterable[Int[np.ndarray, " _"]],
-    ) -> "Gaps":
+    def of(cls, topology: Topology, geometry: Geometry, outline: Bool[np.ndarray, " e"]) -> "Gaps":
         if geometry.bulges is None:
             return cls(*np.zeros((2, len(topology.corners))))
-        counts, dimension = topology.on_boundary, geometry.origins.shape[1]
-        for facets in named:
-            counts[topology.facets.find(facets)] = True
-        for cells in subdomains:
-            counts |= np.isin(topology.neighbours, cells).sum(axis=1) == 1
+        dimension = geometry.origins.shape[1]
         facets, lacking = topology.facets.of_cells, dimension - np.arange(dimension + 1)
         has_edge = (subsets(dimension, 2) != lacking[:, None, None]).all(axis=2)
         across = np.abs(geometry.normals[facets] @ geometry.bulges.transpose(0, 2, 1))
-        volumes = (across * has_edge).max(axis=2) * (counts * geometry.facet_sizes)[facets]
+        volumes = (across * has_edge).max(axis=2) * (outline * geometry.facet_sizes)[facets]
         over_heights = math.factorial(dimension - 1) * volumes / geometry.determinants[:, None]
         return cls(volumes.sum(axis=1), _ENERGY * (over_heights**2).sum(axis=1))
 
 
+def outline(
+    topology: Topology,
+    boundaries: Iterable[Int[np.ndarray, "_ d"]],
+    subdomains: Iterable[Int[np.ndarray, " _"]],
+) -> Bool[np.ndarray, " e"]:
+    """The facets whose place matters: those of boundaries and interfaces."""
+    matters = topology.on_boundary
+    for numbers in map(topology.facets.find, boundaries):
+        matters[numbers[numbers >= 0]] = True
+    for cells in subdomains:
+        matters |= np.isin(topology.neighbours, cells).sum(axis=1) == 1
+    return matters
+
+
 def untangled(
-    points: Float[np.ndarray, "n d"], topology: Topology, bulges: Float[np.ndarray, "edges d"]
+    points: Float[np.ndarray, "n d"],
+    topology: Topology,
+    bulges: Float[np.ndarray, "edges d"],
+    outline: Bool[np.ndarray, " e"],
 ) -> Float[np.ndarray, "edges d"]:
-    """Bulges with which no cell turns inside out. Warns if those are not the given ones."""
+    """Bulges with which no cell turns inside out. Warns if those of the outline must change."""
     dimension, bulges = points.shape[1], bulges.copy()
+    ends = topology.facets.points[outline][:, subsets(dimension - 1, 2)]
+    spared = topology.edges.find(ends.reshape(-1, 2)).reshape(ends.shape[:2])
+    across = (bulges[spared] * Geometry.of(points, topology).normals[outline, None]).sum(axis=2)
+    spared = spared[np.abs(across) > _ALONG * np.linalg.norm(bulges[spared], axis=2)]
     cells = np.flatnonzero(bulges[topology.edges.of_cells].any(axis=(1, 2)))
     corners, edges = points[topology.corners[cells]], topology.edges.of_cells[cells]
     probes = exponents(dimension + 1, 2)
@@ -66,14 +78,15 @@ def untangled(
             least = np.minimum(least, curved / signed_volumes(piece @ corners))
         if not (is_tangled := least < _LEAST_VOLUME).any():
             break
-        if not attempt:
+        if attempt == _INNER_HALVINGS:
+            spared = spared[:0]
             warnings.warn(
                 f"{is_tangled.sum()} curved cells turn inside out, the first near "
                 f"{corners[is_tangled][0].mean(axis=0)}. They are straightened, which changes the "
                 "domain. Mesh more finely there, or set Gmsh's Mesh.HighOrderOptimize.",
                 stacklevel=2,
             )
-        bulges[np.unique(edges[is_tangled])] /= 2
+        bulges[np.setdiff1d(edges[is_tangled], spared)] /= 2
     return bulges
 
 

@@ -209,8 +209,8 @@ class Mesh:
 
     @cached_property
     def gaps(self) -> curves.Gaps:
-        named = (self.boundaries.values(), self.subdomains.values())
-        return curves.Gaps.of(self.topology, self.geometry, *named)
+        outline = curves.outline(self.topology, self.boundaries.values(), self.subdomains.values())
+        return curves.Gaps.of(self.topology, self.geometry, outline)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("topology", "geometry", "gaps")}
@@ -242,7 +242,8 @@ def _checked(contents: Contents, doubled_points: Doubled) -> Parts:
     conformity.check_domain(points, topology, geometry, has_cracks=doubled_points == "keep")
     if parts.bulges is None:
         return parts
-    return replace(parts, bulges=curves.untangled(points, topology, parts.bulges))
+    outline = curves.outline(topology, parts.boundaries.values(), parts.subdomains.values())
+    return replace(parts, bulges=curves.untangled(points, topology, parts.bulges, outline))
 
 
 def _are_facets(parts: Parts, rows: Int[np.ndarray, "k d"]) -> Bool[np.ndarray, " k"]:

@@ -116,7 +116,9 @@ def _labelled(mesh: Any, data: dict[str, np.ndarray], dimension: int) -> dict[st
     others = [
         key
         for key, values in data.items()
-        if "gmsh:" not in key and values.dtype.kind in "iu" and values.size == len(values)
+        if not key.startswith(("gmsh:", "skfem:"))
+        and values.dtype.kind in "iu"
+        and values.size == len(values)
     ]
     is_physical = "gmsh:physical" in data  # Its 0 stands for no group.
     return {

@@ -12,7 +12,7 @@ import numpy as np
 from ..blocks import Block, Contents
 from .gmsh_files import gmsh_contents
 from .meshio_files import meshio_contents
-from .skfem_meshes import json_contents
+from .skfem_meshes import json_contents, with_skfem_groups
 
 
 def read(path: str | os.PathLike[str], max_bytes: int) -> Contents:
@@ -32,7 +32,8 @@ def read(path: str | os.PathLike[str], max_bytes: int) -> Contents:
         contents = json_contents(content, file)
     else:
         contents = meshio_contents(content, file)
-    blocks = [_without_repeats(block) for block in contents.blocks if len(block.nodes)]
+    blocks = [each for block in contents.blocks for each in with_skfem_groups(block)]
+    blocks = [_without_repeats(block) for block in blocks if len(block.nodes)]
     if all(block.shape.dimension < 2 for block in blocks):
         raise ValueError(
             f"{file} holds no triangles or other cells of a surface or a volume. If it has "

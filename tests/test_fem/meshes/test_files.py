@@ -1,3 +1,5 @@
+import warnings
+
 import meshio
 import numpy as np
 import pytest
@@ -91,6 +93,21 @@ def test_new_points_go_onto_the_curves(name, expected, rtol):
     assert lost < fine.gaps.volumes.sum() < 4 * lost
 
 
+def test_only_a_tangled_outline_draws_a_warning(tmp_path):
+    corners = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+    edges = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 0)]
+    cells = [("triangle6", [[0, 1, 2, 4, 5, 6], [0, 2, 3, 6, 7, 8]])]
+    for edge, shift, warned in ((2, [0.45, -0.45, 0], 0), (0, [0, 0.7, 0], 1)):
+        middles = corners[edges].mean(axis=1)
+        middles[edge] += shift
+        meshio.write(tmp_path / "a.vtu", meshio.Mesh(np.vstack([corners, middles]), cells))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            mesh = fem.Mesh.load(tmp_path / "a.vtu").refined().refined()
+        assert sum("inside out" in str(each.message) for each in caught) == warned
+        assert (volumes(mesh).sum() == pytest.approx(1)) != warned
+        fem.Mesh(mesh.points, mesh.cells)
+
+
 PLAIN = ["off", "obj", "ply", "stl", "xml", "h5m", "hmf", "cgns", "mdpa", "post", "dato", "e"]
 LABELLED = ["vtu", "vtk", "xdmf", "mesh", "meshb", "med", "avs", "vol", "bdf"]
 LABELS = {
@@ -115,6 +132,16 @@ def test_formats_of_meshio(ending, tmp_path):
     assert not data or list(measures(found).values()) == pytest.approx([0.5, 0.5])
 
 
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("kind", ["gmsh22", "gmsh", "ansys"])
+def test_msh_files_of_meshio(kind, binary, tmp_path):
+    mesh = fem.Mesh.unit_cube(divisions=2)
+    meshio.write(
+        tmp_path / "a.msh", meshio.Mesh(mesh.points, [("tetra", mesh.cells)]), kind, binary=binary
+    )
+    assert volumes(fem.Mesh.load(tmp_path / "a.msh")).sum() == pytest.approx(1)
+
+
 def test_vtu_with_lines_labels_and_arrays(tmp_path):
     points = [[0.0, 0, 0], [1, 0, 0], [5, 5, 0], [0, 1, 0], [1, 1, 0]]
     cells = [("line", [[0, 1]]), ("triangle", [[0, 1, 3], [1, 3, 4]])]
@@ -128,13 +155,16 @@ def test_vtu_with_lines_labels_and_arrays(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex])
-def test_scikit_fem_meshes_and_their_json(kind, tmp_path):
+def test_scikit_fem_meshes_and_their_files(kind, tmp_path):
     from skfem.io.json import to_file
 
     given = kind().refined(1).with_boundaries({"inlet": lambda x: x[0] == 0})
     given = given.with_subdomains({"all": lambda x: x[1] > 0})
     to_file(given, tmp_path / "a.json")
-    for mesh in (fem.Mesh.from_skfem(given), fem.Mesh.load(tmp_path / "a.json")):
+    for ending in ("vtu", "msh", "xdmf"):
+        given.save(tmp_path / f"a.{ending}")
+    files = [tmp_path / f"a.{ending}" for ending in ("json", "vtu", "msh", "xdmf")]
+    for mesh in (fem.Mesh.from_skfem(given), *map(fem.Mesh.load, files)):
         assert measures(mesh) == pytest.approx({"inlet": 1, "all": 1})
         assert surface(mesh) == pytest.approx(2 * mesh.dimension)
 
