@@ -12,6 +12,7 @@ nav:
   - learning.md
   - solving.md
   - problems.md
+  - meshes.md
   - solvers.md
   - derivatives.md
   - certification.md
