@@ -10,6 +10,7 @@ import jax
 from fem.solving import available_cores
 
 from .estimators import Estimator, certify, certify_rms, polish
+from .goals import BallMean, Flux, Goal, Integral
 from .loop import Settings, solve
 from .problems import (
     AffineField,
@@ -32,8 +33,12 @@ if available_cores() == 1:
 
 __all__ = [
     "AffineField",
+    "BallMean",
     "Estimate",
     "Estimator",
+    "Flux",
+    "Goal",
+    "Integral",
     "LognormalField",
     "Modes",
     "Problem",

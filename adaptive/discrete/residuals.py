@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from fem.solving import EXACT, Assembly, inverse
 from fem.spaces import Equation
-from jaxtt.backend import Array, is_traced, namespace, ratio
+from jaxtt.backend import Array, is_traced, namespace, ratio, to_host
 
 from .riesz import Riesz, at_parameters, sparse_product, symmetric_solve
 from .weak_terms import Norms, WeakForm
@@ -34,6 +34,16 @@ class Errors(NamedTuple):
     """About the squared energy error of u_h on each cell."""
 
 
+class Beyond(NamedTuple):
+    """What the bubbles show of the errors of n finite element solutions."""
+
+    residuals: Float[np.ndarray, "bubbles n"]
+    """Over the bubbles' energy norms."""
+    unseen: Float[np.ndarray, "m n"]
+    energy: Float[np.ndarray, " n"]
+    """Of the solutions themselves."""
+
+
 class Residuals:
     """Measures functions on one mesh, ``POINTS`` at a time, with a single matrix.
 
@@ -49,7 +59,7 @@ class Residuals:
     ) -> None:
         space, boundary, geometry = equation.space, equation.boundary, equation.space.geometry
         self._equation, self._boundary, self.typical = equation, boundary, typical
-        self._form, self._assembly = WeakForm(equation, typical), assembly
+        self.form, self._assembly = WeakForm(equation, typical), assembly
         lower = assembly.entries_of(equation.typical_lower)
         self._riesz = Riesz(assembly, assembly.entries(typical[:, :, None])[0] + lower)
         self._embedding = sp.eye_array(space.size, format="csr")[:, boundary.free]
@@ -63,7 +73,7 @@ class Residuals:
 
     def norms(self, field: Float[Array, "m q n"], nodal: Float[Array, "size n"]) -> Norms:
         """Of the diffusion alone."""
-        return self._form(field, None, nodal).norms
+        return self.form(field, None, nodal).norms
 
     def errors(
         self,
@@ -77,13 +87,13 @@ class Residuals:
         What is left has the flux a₀∇z for the last preconditioned residual z, and the
         complementary energy of any such flux bounds it.
         """
-        boundary, form, film = self._boundary, self._form, at_parameters(self._boundary.film, y)
+        boundary, form, film = self._boundary, self.form, at_parameters(self._boundary.film, y)
         if boundary.given.random:
             mending = self.extended(at_parameters(boundary.lifts, y) - nodal)
             nodal = nodal + mending
         norms, *images, unseen = form(field, film, nodal, is_solution=True)
         xp = namespace(images)
-        residual, beyond = (a - b for a, b in zip(self._loads(source, y), images, strict=True))
+        residual, beyond = (a - b for a, b in zip(self.loads(source, y), images, strict=True))
         zero: Any = 0.0
         gained, corrections, previous, search = zero, zero, zero, [zero] * 3
         for step in range(_CG_STEPS):
@@ -111,12 +121,29 @@ class Residuals:
                 norms.energy + anchored, norms.flux + scale * anchored, norms.complementary
             )
 
-        weights, bubbles = self._equation.space.reference.weights, form.bubbles
-        means = xp.matmul(weights / weights.sum(), field)
-        energies = sparse_product(bubbles.energies, means) + bubbles.lower_energies[:, None]
-        cells = sparse_product(bubbles.shares, beyond**2 / energies) + unseen
+        means, energies = self._bubble_energies(field)
+        cells = sparse_product(form.bubbles.shares, beyond**2 / energies) + unseen
         cells += self._missed[:, None] * means + self._lost[:, None] * norms.energy
         return Errors(norms, bound, corrections, cells)
+
+    def beyond(
+        self,
+        field: Float[np.ndarray, "m q n"],
+        film: Float[np.ndarray, "points #n"],
+        nodal: Float[np.ndarray, "size n"],
+        loads: Float[np.ndarray, "bubbles #n"],
+    ) -> Beyond:
+        images = to_host(self.form(field, film, nodal))
+        residuals = (loads - images.bubbles) / np.sqrt(self._bubble_energies(field)[1])
+        return Beyond(residuals, *(np.maximum(a, 0) for a in (images.unseen, images.norms.energy)))
+
+    def _bubble_energies(
+        self, field: Float[Array, "m q n"]
+    ) -> tuple[Float[Array, "m n"], Float[Array, "bubbles n"]]:
+        """After the coefficient's mean on each cell."""
+        weights, bubbles = self._equation.space.reference.weights, self.form.bubbles
+        means = namespace(field).matmul(weights / weights.sum(), field)
+        return means, sparse_product(bubbles.energies, means) + bubbles.lower_energies[:, None]
 
     def responses(
         self,
@@ -127,8 +154,8 @@ class Residuals:
     ) -> Float[Array, "size n"]:
         """The residuals at the free nodes, and what is missing of the values at the others."""
         missing = (at_parameters(self._boundary.lifts, y) - nodal) * ~self._boundary.free[:, None]
-        images = self._form(field, at_parameters(self._boundary.film, y), nodal).nodes
-        return missing + sparse_product(self._embedding, self._loads(source, y)[0] - images)
+        images = self.form(field, at_parameters(self._boundary.film, y), nodal).nodes
+        return missing + sparse_product(self._embedding, self.loads(source, y)[0] - images)
 
     def response_squares(self, responses: Float[Array, "size k"]) -> Float[Array, " k"]:
         """The typical energy of the changes that would make them zero."""
@@ -162,11 +189,12 @@ class Residuals:
             assembly.whole(assembly.entries(self.typical[:, :, None])[0]) + equation.typical_lower
         )
 
-    def _loads(self, source: Array, y: Float[Array, "n count"]) -> list[Array]:
+    def loads(self, source: Array, y: Float[Array, "n count"]) -> list[Array]:
+        """For the free nodes and for the bubbles."""
         source, random = source[..., None], self._equation.random_source
         if random.random:
             source = source + at_parameters(random, y).reshape(*self.typical.shape, -1)
-        return self._form.loads(source, at_parameters(self._boundary.inflow, y))
+        return self.form.loads(source, at_parameters(self._boundary.inflow, y))
 
     def _exact_where_extreme(
         self,
@@ -181,7 +209,7 @@ class Residuals:
             return solved
 
         def product(inner: Array) -> Array:
-            return self._form(field, film, sparse_product(self._embedding, inner)).nodes
+            return self.form(field, film, sparse_product(self._embedding, inner)).nodes
 
         exact = symmetric_solve(product, self._solve_each, loads, field, film, is_extreme)
         return namespace(exact).where(is_extreme, exact, solved)

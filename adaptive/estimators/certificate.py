@@ -109,12 +109,16 @@ def certify_rms(
     return Certifier.of(problem, surrogate).rms(surrogate, num_samples, confidence, rng)
 
 
+def is_certifiable(mesh: fem.Mesh) -> bool:
+    return mesh.dimension == 2 and not mesh.gaps.volumes.any()
+
+
 def require_certifiable(mesh: fem.Mesh) -> None:
     if mesh.dimension == 3:
         raise ValueError(
             "certify does not cover 3D problems. Rely on η, and check it with sampled_error."
         )
-    if mesh.gaps.volumes.any():
+    if not is_certifiable(mesh):
         raise ValueError(
             "certify does not cover curved boundaries or interfaces, as its bound would hold for "
             "the polygon only. To certify that polygon, use a first-order mesh."

@@ -19,9 +19,9 @@ from ..surrogates import Discretisation, Estimate, Surrogate, root
 # spatial error.
 MESH_WEIGHTS = {(2, 1): 0.2, (2, 2): 0.15, (2, 3): 0.12, (3, 1): 0.19, (3, 2): 0.14}
 # The mesh's error over what the next two degrees show of it, where the solution is singular.
-_SATURATIONS = {(2, 1): 1.25, (2, 2): 1.55, (2, 3): 1.6, (3, 1): 1.25, (3, 2): 1.4}
+SATURATIONS = {(2, 1): 1.25, (2, 2): 1.55, (2, 3): 1.6, (3, 1): 1.25, (3, 2): 1.4}
 SAFETY = 1.25  # η over the error that is expected
-_STANDARD_ERRORS = 2  # are added to the mean square
+STANDARD_ERRORS = 2  # are added to the mean square
 _PROBES = 2  # the least points for each mode's indicator
 
 
@@ -68,11 +68,11 @@ class SampledEstimator:
         xp, energy, flux = namespace(cells), energies @ weights, fluxes @ weights
         units = xp.where(energy > 0, flux / xp.where(energy > 0, energy, 1), self._typical.mean())
         # In the exact estimator's scale, so that c_det means the same in both.
-        scale = (_SATURATIONS[space.elements.kind] / MESH_WEIGHTS[space.elements.kind]) ** 2
+        scale = (SATURATIONS[space.elements.kind] / MESH_WEIGHTS[space.elements.kind]) ** 2
         squares = space.mesh_weight**2 * scale * meshes + discretes
         square = squares @ weights
         spread = root((weights * (squares - square)) ** 2 @ np.ones(len(weights)))
-        total = SAFETY * root(units * (square + _STANDARD_ERRORS * spread))
+        total = SAFETY * root(units * (square + STANDARD_ERRORS * spread))
         require_finite([total], "the estimate, which overflowed")
         modes = [
             self._modes(mean, amplitudes, cores),

@@ -1,5 +1,6 @@
 """The state of a run after a step: its result so far, and the plan of the next step."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from jaxtt.polynomials import draw
 from jaxtt.running import Journal
 
 from ..discrete import DiscreteProblem
+from ..goals import Functionals, Quantity, resolving
 from ..problems import Problem
 from ..results import Result, pack_result, pack_space, unpack_result, unpack_space
 from ..sampling import Snapshots
@@ -37,13 +39,20 @@ class Checkpoint:
     """The file of one run. It knows that run by its options and by values of its data."""
 
     def __init__(
-        self, path: PathLike, problem: Problem, degree: int, seed: int, settings: Settings
+        self,
+        path: PathLike,
+        problem: Problem,
+        degree: int,
+        seed: int,
+        settings: Settings,
+        quantities: Mapping[str, Quantity],
     ) -> None:
         self._path, self._problem = Path(path), problem
         require_writable(self._path)
         options = {"degree": degree, "seed": seed, "parameters": repr(problem.laws)}
+        options["goals"] = list(quantities) or None
         self._options = options | {name: getattr(settings, name) for name in _BUILT_IN}
-        self._fingerprint = _fingerprint(problem, degree)
+        self._fingerprint = _fingerprint(problem, degree) | _of_goals(problem, degree, quantities)
         self._journal = Journal(self._path)
         self._has_step = False
 
@@ -95,7 +104,7 @@ class Checkpoint:
             options = header["options"]
             if {options["fit_width"], self._options["fit_width"]} == {steering.FIT_WIDTH, None}:
                 options["fit_width"] = self._options["fit_width"]  # The default in version 1.
-            differing = [key for key, own in self._options.items() if options[key] != own]
+            differing = [key for key, own in self._options.items() if options.get(key) != own]
             differing += _differences(under("fingerprint", arrays), self._fingerprint)
             if differing:
                 raise FormatError(
@@ -135,6 +144,15 @@ def _fingerprint(problem: Problem, degree: int) -> dict[str, Any]:
         parts |= {"film": boundary.film(y), "outside": boundary.outside(y)}
     further = {"reaction": equation.reaction, "anisotropy": equation.tensor}
     return parts | {name: part.mean(axis=1) for name, part in further.items() if part is not None}
+
+
+def _of_goals(problem: Problem, degree: int, quantities: Mapping[str, Quantity]) -> dict[str, Any]:
+    if not quantities:
+        return {}
+    space = fem.Space(resolving(problem.mesh, quantities.values()), degree)
+    found = Functionals(DiscreteProblem(problem, space), quantities)
+    parts = enumerate(zip(found.weights.T, found.forms, strict=True))
+    return {f"goal_{k}": np.append(weights, form.outlets) for k, (weights, form) in parts}
 
 
 def _differences(saved: dict[str, Any], own: dict[str, Any]) -> list[str]:

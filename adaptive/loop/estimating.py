@@ -40,7 +40,7 @@ def estimated(
         found = _exact(work, plan, fit.surrogate, settings) or _sampled(work, fit, settings, few)
     surrogate, estimate = found
     may_end = float(estimate.total) <= steering.NEAR * request.target(float(estimate.flux))
-    if request.certify or not may_end or is_confirmed(surrogate.space):
+    if request.certify or request.quantities or not may_end or is_confirmed(surrogate.space):
         return found
     with work.phase("estimate"):
         is_allowed = work.limits.allow(work.seconds["estimate"] * many[0] / few[0], 0)
@@ -95,7 +95,9 @@ def _sampled(
 def certificate_and_target(
     request: Request, work: StepWork, surrogate: Surrogate, estimate: Estimate
 ) -> tuple[RmsCertificate | None, float]:
-    """The certificate if one is wanted, and the value of η at which the run is likely to end."""
+    """The certificate if one is wanted, and the progress at which the run is likely to end."""
+    if request.quantities:
+        return None, 1.0
     if not request.certify:
         return None, request.target(float(estimate.flux))
     certifier = Certifier(work.discrete.problem, work.discrete.elements)

@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -51,9 +53,9 @@ class LearnedFit(StepFit):
         return math.hypot(own, self.sample_error)
 
 
-def fit_goal(goal: float, sample_error: float) -> float:
-    """What the samples' error leaves of ``goal``. Below that error, more terms gain nothing."""
-    return max(math.sqrt(max(goal**2 - sample_error**2, 0)), 0.8 * max(goal, sample_error))
+def fit_accuracy(accuracy: float, sample_error: float) -> float:
+    """What the samples' error leaves of ``accuracy``. Below that error, more terms gain nothing."""
+    return max(math.sqrt(max(accuracy**2 - sample_error**2, 0)), 0.8 * max(accuracy, sample_error))
 
 
 def mean_field(plan: LearningPlan, model: SampleSource) -> LearnedFit:
@@ -76,20 +78,39 @@ def mean_field(plan: LearningPlan, model: SampleSource) -> LearnedFit:
 def learned(
     work: StepWork, plan: LearningPlan, model: SampleSource, growth: Growth, settings: Settings
 ) -> LearnedFit:
-    assert plan.goal is not None
-    design, expansion, norm = _grown(work, plan, model, growth, settings)
+    assert plan.accuracy is not None
+    accuracy, norm = fit_accuracy(plan.accuracy, model.error), partial(_norm, model)
+    found = grown(work, plan, model, lambda y: padded(model(y)), norm, accuracy, growth, settings)
+    return trained(work, plan, model, *found, settings)
+
+
+def _norm(model: SampleSource, expansion: Expansion) -> float:
+    return math.sqrt((expansion.coefficients**2).sum() + model.basis.lift_square) or 1.0
+
+
+def trained(
+    work: StepWork,
+    plan: LearningPlan,
+    model: SampleSource,
+    design: Design,
+    expansion: Expansion,
+    settings: Settings,
+) -> LearnedFit:
+    """From an expansion of the solution's coordinates."""
+    assert plan.accuracy is not None
+    norm = _norm(model, expansion)
     with work.phase("fit", threaded=len(expansion.terms) > steering.THREADED_TERMS):
         if plan.space.estimator == "exact" or settings.rounding:
             tol = (settings.rounding or steering.ROUNDING) * plan.relative_error * norm
         else:
-            tol = steering.SAMPLED_ROUNDING * max(expansion.error, 0.1 * plan.goal * norm)
+            tol = steering.SAMPLED_ROUNDING * max(expansion.error, 0.1 * plan.accuracy * norm)
         terms, coefficients = expansion.shrunk()
         tol = min(tol / (np.linalg.norm(coefficients) or 1.0), 0.99)
         coefficients, directions = principal_outputs(coefficients, tol / 2)
         cores = to_cores(terms, coefficients, terms.max(axis=0) + 1, tol)
         cost = sweep_cost(cores, len(design.y), settings.sweeps)
         if settings.sweeps and work.limits.allow(*cost):
-            values = _padded(model(design.y)) @ directions
+            values = padded(model(design.y)) @ directions
             data = AlsData(design.bases, design.y, values, design.weights)
             cores = swept(cores, data, tol, settings, work.rng)
         head, *cores = orthogonalise_cores([np.eye(len(cores[0]))[None], *cores], 0)
@@ -107,18 +128,24 @@ def learned(
     )
 
 
-def _grown(
-    work: StepWork, plan: LearningPlan, model: SampleSource, growth: Growth, settings: Settings
-) -> tuple[Design, Expansion, float]:
-    """A few rounds of growth. Also the solution's norm, to which the goal is relative."""
-    assert plan.goal is not None
-    nodes, goal = work.discrete.elements.size, fit_goal(plan.goal, model.error)
+def grown(
+    work: StepWork,
+    plan: LearningPlan,
+    model: SampleSource,
+    outputs: Callable[[np.ndarray], np.ndarray],
+    norm_of: Callable[[Expansion], float],
+    accuracy: float,
+    growth: Growth,
+    settings: Settings,
+) -> tuple[Design, Expansion]:
+    """A few rounds of growth for ``outputs`` of the model, to an accuracy relative to a norm."""
+    nodes = work.discrete.elements.size
     terms, design, errors = plan.terms, plan.design, [math.inf]
     most_samples = min(steering.DEAR_SAMPLES, settings.max_samples)
 
     def values(y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
         with work.phase("sample"):
-            return _padded(model(y))
+            return outputs(y)
 
     while True:
         start, solving = time.perf_counter(), work.seconds["solve"]
@@ -126,25 +153,25 @@ def _grown(
             design, expansion = fit_terms(values, terms, design, growth, work.rng)
             seconds = time.perf_counter() - start - work.seconds["solve"] + solving
             work.limits.note_round(len(design.y), seconds)
-            norm = math.sqrt((expansion.coefficients**2).sum() + model.basis.lift_square) or 1.0
+            norm = norm_of(expansion)
             errors.append(expansion.error / norm)
             is_slow = errors[-1] > steering.ROUND_PROGRESS * errors[-2]
             is_slow &= len(terms) > steering.FEW_TERMS
             is_full = len(errors) > steering.MAX_ROUNDS or len(design.y) > most_samples
-            if errors[-1] <= goal or is_slow or is_full or work.limits.reason:
-                return design, expansion, norm
-            more = np.vstack([terms, more_terms(expansion, goal * norm, growth)])
+            if errors[-1] <= accuracy or is_slow or is_full or work.limits.reason:
+                return design, expansion
+            more = np.vstack([terms, more_terms(expansion, accuracy * norm, growth)])
         count = growth.samples_for(len(more))
         solves = max(count - len(design.y), 0) * isinstance(model, ExactSamples)
         seconds = work.limits.seconds_of_fit(work.history, count)
         seconds += solves * work.seconds_per_solve() + seconds_to_finish(work.history, nodes)
         size = fit_bytes(len(more)) + solution_bytes(nodes, solves and solves + len(design.y))
         if len(more) == len(terms) or not work.limits.allow(seconds, size):
-            return design, expansion, norm
+            return design, expansion
         terms = more
 
 
-def _padded(values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n _"]:
+def padded(values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n _"]:
     """A solution that is its lift has no coordinates, but a train needs a rank."""
     return values if values.shape[1] else np.zeros((len(values), 1))
 

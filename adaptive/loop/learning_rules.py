@@ -16,7 +16,7 @@ from ..sampling import ExactSamples, ProjectedSamples, Sampler, Snapshots, Spati
 from ..surrogates import Estimate
 from . import costs, steering
 from .discretising import first_space, next_space
-from .learning_fit import LearnedFit, SampleSource, fit_goal, learned, mean_field
+from .learning_fit import LearnedFit, SampleSource, fit_accuracy, learned, mean_field
 from .limits import solution_bytes
 from .marking import doerfler, graded
 from .plan import LearningPlan
@@ -44,7 +44,7 @@ class LearningRules:
         )
 
     def pending_solves(self, plan: LearningPlan, sampler: Sampler) -> int:
-        if plan.goal is None or self._projects(plan, sampler):
+        if plan.accuracy is None or self._projects(plan, sampler):
             return plan.snapshots.pending
         return max(plan.num_samples - len(plan.snapshots.solutions), 0)
 
@@ -56,16 +56,18 @@ class LearningRules:
     def sample(self, work: StepWork, plan: LearningPlan) -> SampleSource:
         """The fit draws from it as its terms grow."""
         with work.phase("sample"):
-            basis = SpatialBasis(work.discrete, steering.BASIS_SHARE * (plan.goal or 0.0))
-            if plan.goal is None or not self._projects(plan, work.sampler):
+            basis = SpatialBasis(work.discrete, steering.BASIS_SHARE * (plan.accuracy or 0.0))
+            if plan.accuracy is None or not self._projects(plan, work.sampler):
                 return ExactSamples(basis, plan.snapshots, work.solve)
-            return _projected(work, plan, basis, steering.PROJECTION_SHARE * plan.goal)
+            samples = ProjectedSamples(work.discrete, basis, plan.snapshots, work.solve)
+            accuracy = steering.PROJECTION_SHARE * plan.accuracy
+            return enriched(work, plan, samples, accuracy, steering.FIELD_SHARE * accuracy)
 
     def fit(self, work: StepWork, plan: LearningPlan, samples: SampleSource) -> LearnedFit:
-        if plan.goal is None:
+        if plan.accuracy is None:
             with work.phase("fit"):
                 return mean_field(plan, samples)
-        return learned(work, plan, samples, self._growth(work.discrete), self.settings)
+        return learned(work, plan, samples, self.growth(work.discrete), self.settings)
 
     def refine(
         self, work: StepWork, plan: LearningPlan, fit: LearnedFit, estimate: Estimate, target: float
@@ -83,7 +85,7 @@ class LearningRules:
             return max(whole**power - part**power, 0.0) ** (1 / power)
 
         rest = beside(mesh, total)
-        is_dear = fit.expansion and _samples_to_gain(fit, rest, target) > steering.DEAR_SAMPLES / 2
+        is_dear = fit.expansion and samples_to_gain(fit, rest, target) > steering.DEAR_SAMPLES / 2
         share = steering.MESH_AIMS[dimension, degree] * (steering.DEAR_MESH_AIM if is_dear else 1)
         aim = max(share * target, beside(rest))
         last_nodes = discrete.elements.size * max(mesh / aim if aim else 1, 1) ** (
@@ -98,11 +100,11 @@ class LearningRules:
         # Solves on a mesh that will be left are kept few.
         final = beside(min(mesh, slack * aim)) or beside(share * target)
         wanted = max(final, rest / steering.MOST_GAIN, mesh if mesh > aimed else 0.0)
-        growth = self._growth(discrete)
-        terms, goal = _terms_and_goal(fit, estimate, rest, wanted, growth)
-        samples = max(growth.samples_for(len(terms)), len(fit.design.y)) if goal else 1
+        growth = self.growth(discrete)
+        terms, accuracy = _terms_and_accuracy(fit, estimate, rest, wanted, growth)
+        samples = max(growth.samples_for(len(terms)), len(fit.design.y)) if accuracy else 1
         space, relative_error = next_space(discrete, plan.space, estimate, self.settings)
-        last_samples = max(samples, _samples_to_gain(fit, rest, final))
+        last_samples = max(samples, samples_to_gain(fit, rest, final))
         if fit.expansion and not plan.projection_pays:
             last_samples /= steering.RELUCTANCE
         return LearningPlan(
@@ -113,12 +115,12 @@ class LearningRules:
             relative_error=relative_error,
             terms=terms,
             design=fit.design,
-            goal=goal,
+            accuracy=accuracy,
             projection_pays=_overestimate(fit, rest, estimate) < steering.SKEWED
             and costs.projection_pays(last_samples, last_nodes, dimension),
         )
 
-    def _growth(self, discrete: DiscreteProblem) -> Growth:
+    def growth(self, discrete: DiscreteProblem) -> Growth:
         settings, is_idle = self.settings, discrete.problem.field.is_idle(discrete.table)
         is_idle = np.pad(is_idle, (0, len(discrete.problem.laws) - len(is_idle)))
         return Growth(
@@ -131,10 +133,9 @@ class LearningRules:
         )
 
 
-def _projected(
-    work: StepWork, plan: LearningPlan, basis: SpatialBasis, goal: float
+def enriched(
+    work: StepWork, plan: LearningPlan, samples: ProjectedSamples, accuracy: float, field_tol: float
 ) -> ProjectedSamples:
-    samples = ProjectedSamples(work.discrete, basis, plan.snapshots, work.solve)
     nodes, batches = work.discrete.elements.size, itertools.count(1)
     start = time.perf_counter() - work.seconds["solve"]
 
@@ -142,15 +143,15 @@ def _projected(
         checking = (time.perf_counter() - work.seconds["solve"] - start) / next(batches)
         rest = work.limits.seconds_of_step(work.history, nodes, plan.num_samples, 0)
         seconds = solves * work.seconds_per_solve() + 2 * checking + rest
-        return work.limits.allow(seconds, solution_bytes(nodes, solves + len(basis)))
+        return work.limits.allow(seconds, solution_bytes(nodes, solves + len(samples.basis)))
 
     space = plan.space
     points = partial(ValidationPoints.drawn, space.laws, space.bases, plan.terms, rng=work.rng)
-    samples.enrich(goal, points, work.rng, allows)
+    samples.enrich(accuracy, field_tol, points, work.rng, allows)
     return samples
 
 
-def _terms_and_goal(
+def _terms_and_accuracy(
     fit: LearnedFit, estimate: Estimate, rest: float, wanted: float, growth: Growth
 ) -> tuple[Terms, float | None]:
     """What should take the ``rest`` of η, beside the mesh's part, to the ``wanted`` size."""
@@ -158,16 +159,20 @@ def _terms_and_goal(
     if fit.expansion is None:
         if rest <= wanted or not space.laws:
             return fit.terms, None
-        squares = np.asarray(estimate.per_mode) ** 2
-        modes = doerfler(squares, growth.share * squares.sum())
-        linear = np.eye(len(squares), dtype=int)[modes[squares[modes] > 0]]
-        goal = min(wanted / flux, 1.0) / steering.FIRST_OVERESTIMATE[space.estimator]
-        return np.vstack([fit.terms, linear]), goal
-    goal = max(min(wanted / flux, 1.0) / _overestimate(fit, rest, estimate), 1e-14)
-    allowed = fit.norm * fit_goal(goal, min(fit.sample_error, goal / 3))
+        accuracy = min(wanted / flux, 1.0) / steering.FIRST_OVERESTIMATE[space.estimator]
+        return np.vstack([fit.terms, linear_terms(estimate, growth)]), accuracy
+    accuracy = max(min(wanted / flux, 1.0) / _overestimate(fit, rest, estimate), 1e-14)
+    allowed = fit.norm * fit_accuracy(accuracy, min(fit.sample_error, accuracy / 3))
     if fit.expansion.error <= allowed:
-        return fit.terms, goal
-    return np.vstack([fit.terms, more_terms(fit.expansion, allowed, growth)]), goal
+        return fit.terms, accuracy
+    return np.vstack([fit.terms, more_terms(fit.expansion, allowed, growth)]), accuracy
+
+
+def linear_terms(estimate: Estimate, growth: Growth) -> Terms:
+    """Of the parameters that the mean field misses the most."""
+    squares = np.asarray(estimate.per_mode) ** 2
+    modes = doerfler(squares, growth.share * squares.sum())
+    return np.eye(len(squares), dtype=int)[modes[squares[modes] > 0]]
 
 
 def _overestimate(fit: LearnedFit, rest: float, estimate: Estimate) -> float:
@@ -175,5 +180,5 @@ def _overestimate(fit: LearnedFit, rest: float, estimate: Estimate) -> float:
     return max(rest / (float(estimate.flux) or 1.0) / (fit.error or math.inf), 1.0)
 
 
-def _samples_to_gain(fit: LearnedFit, error: float, wanted: float) -> float:
+def samples_to_gain(fit: LearnedFit, error: float, wanted: float) -> float:
     return max(fit.num_samples, 20) * (error / (wanted or 1.0)) ** (1 / steering.ERROR_RATE)

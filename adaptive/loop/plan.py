@@ -73,7 +73,7 @@ class PaperPlan(StepPlan):
 class LearningPlan(StepPlan):
     terms: Terms
     design: Design
-    goal: float | None = None
+    accuracy: float | None = None
     """The relative error of the fit and its samples together. None stands for the mean field."""
     projection_pays: bool = False
     """With the built-in solver."""
@@ -84,7 +84,7 @@ class LearningPlan(StepPlan):
 
     def own_parts(self) -> tuple[dict[str, Any], Arrays]:
         design = {"design/y": self.design.y, "design/origins": self.design.origins}
-        header = {"goal": self.goal, "projection_pays": self.projection_pays}
+        header = {"goal": self.accuracy, "projection_pays": self.projection_pays}
         return header, design | {"terms": self.terms}
 
     @classmethod
@@ -92,7 +92,7 @@ class LearningPlan(StepPlan):
         if "goal" not in header:
             return cls._from_version_1(PaperPlan.from_parts(header, arrays, **shared))
         design = Design(shared["space"].bases, arrays["design/y"], arrays["design/origins"])
-        aims = {name: header[name] for name in ("goal", "projection_pays")}
+        aims = {"accuracy": header["goal"], "projection_pays": header["projection_pays"]}
         return cls(terms=arrays["terms"], design=design, **aims, **shared)
 
     @classmethod
@@ -112,6 +112,22 @@ class LearningPlan(StepPlan):
             relative_error=old.relative_error,
             terms=np.vstack([constant_term(len(unit)), *along]),
             design=Design.empty(old.space.bases),
-            goal=old.relative_error / 4 if old.space.laws else None,
+            accuracy=old.relative_error / 4 if old.space.laws else None,
             projection_pays=True,
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GoalPlan(LearningPlan):
+    """Its ``accuracy`` is that of the projection alone."""
+
+    allowed: tuple[float, ...] = ()
+    """The fit's own error in each goal."""
+
+    def own_parts(self) -> tuple[dict[str, Any], Arrays]:
+        header, arrays = super().own_parts()
+        return header | {"allowed": self.allowed}, arrays
+
+    @classmethod
+    def from_parts(cls, header: Mapping[str, Any], arrays: Arrays, **shared: Any) -> StepPlan:
+        return super().from_parts(header, arrays, allowed=tuple(header["allowed"]), **shared)

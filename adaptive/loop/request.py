@@ -1,7 +1,7 @@
 """What a run is asked for, and what it may spend."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,10 +13,12 @@ from fem.solving import Solver
 from jaxtt.learning import OVERSAMPLING, fit_bytes
 
 from ..discrete import DiscreteProblem
+from ..goals import Goal, Goals, Quantities, checked_quantities
 from ..problems import Problem
 from ..results import Step
 from ..sampling import Keeper, Sampler
 from . import steering
+from .goal_rules import GoalRules
 from .learning_rules import LearningRules
 from .limits import Limits, mesh_bytes, solution_bytes
 from .paper_rules import PaperRules
@@ -46,6 +48,7 @@ class Request:
         *,
         seed: int = 0,
         certify: bool = False,
+        goal: Quantities | None = None,
         solver: Solver | None = None,
         executor: Any = None,
         keeper: Keeper | None = None,
@@ -59,11 +62,31 @@ class Request:
         self._tol, self._rtol = tol or 0.0, rtol or (0.0 if tol else steering.DEFAULT_RTOL)
         self.seed, self.certify, self.plans_ahead = seed, certify, keeper is not None
         self.limits, self._threads = Limits(settings), ThreadpoolController()
-        self.rules = _RULES[settings.rules](settings)
+        self.quantities, self._has_one_goal = (
+            checked_quantities(goal),
+            not isinstance(goal, Mapping),
+        )
+        if self.quantities and certify:
+            raise ValueError("certify bounds the energy error, not a goal's. Leave one out.")
+        self.rules: Rules[Any, Any, Any] = (
+            GoalRules(settings, self.quantities, self.target)
+            if self.quantities
+            else _RULES[settings.rules](settings)
+        )
 
     def target(self, size: float) -> float:
-        """The error that ends the run, for a solution of this size."""
+        """The error that ends the run, for a solution or a goal of this size."""
         return max(self._tol, self._rtol * float(size))
+
+    def progress(self, step: Step) -> float:
+        """What is to fall: η, or the largest of the goals' errors over their targets."""
+        return max(map(self.excess, step.goal_errors, step.goal_sizes), default=step.total)
+
+    def excess(self, error: float, size: float) -> float:
+        return error / (self.target(size) or 1e-150)
+
+    def as_asked(self, goals: dict[str, Goal]) -> Goals:
+        return goals.get("goal") if self._has_one_goal else goals
 
     def first_plan(self, problem: Problem, degree: int) -> StepPlan:
         with self._threads.limit(limits=1):

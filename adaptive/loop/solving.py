@@ -9,6 +9,7 @@ from jaxtt.backend import PathLike
 from jaxtt.running import carrying
 
 from ..estimators import MESH_WEIGHTS, require_certifiable
+from ..goals import Quantities, checked_quantities
 from ..problems import Problem
 from ..results import Result, Step
 from .algorithm import steps
@@ -23,6 +24,7 @@ def solve(
     tol: float | None = None,
     *,
     rtol: float | None = None,
+    goal: Quantities | None = None,
     degree: int | None = None,
     seed: int = 0,
     settings: Settings | None = None,
@@ -39,6 +41,9 @@ def solve(
         tol: the bound on η, which has the units of the flux a∇u.
         rtol: the bound on η over the norm of that flux, which estimates the relative energy error.
             Either bound ends the run. Without both, ``rtol`` is 0.01.
+        goal: an ``Integral``, ``Flux`` or ``BallMean``, or a dict of them by name. ``tol`` then
+            bounds each one's root mean square error, and ``rtol`` that over its root mean square.
+            They are in ``result.goal``.
         degree: of the Lagrange elements: 1, 2 or 3 on triangles, and 1 or 2 on tetrahedra. By
             default the highest.
         seed: the same seed gives the same result.
@@ -57,8 +62,9 @@ def solve(
         ``reason``.
 
     Raises:
-        ValueError: for a tolerance that is not positive, another degree, a checkpoint of another
-            run, a solver that returns NaN or a wrong shape, or if ``certify`` or the exact
+        ValueError: for a tolerance that is not positive, another degree, a goal that does not
+            suit the mesh, a checkpoint of another run,
+            a solver that returns NaN or a wrong shape, or if ``certify`` or the exact
             estimator is asked for on a problem that it does not cover.
         RuntimeError: if the solver raises. The message names the sample.
         KeyboardInterrupt: on Ctrl-C. Its attribute ``result`` holds the finished steps, or None.
@@ -76,13 +82,16 @@ def solve(
     if operator.index(seed) < 0:
         raise ValueError(f"seed must not be negative, got {seed}.")
     settings = settings or Settings()
-    file = None if checkpoint is None else Checkpoint(checkpoint, problem, degree, seed, settings)
+    quantities, file = checked_quantities(goal), None
+    if checkpoint is not None:
+        file = Checkpoint(checkpoint, problem, degree, seed, settings, quantities)
     request = Request(
         settings,
         tol,
         rtol,
         seed=seed,
         certify=certify,
+        goal=goal,
         solver=solver,
         executor=executor,
         keeper=file,

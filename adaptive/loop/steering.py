@@ -1,6 +1,6 @@
 """The constants that steer the loop. Those that users may choose are in ``Settings``.
 
-The *target* is the η at which a run ends. The fit's *goal* is the error of its own that should
+The *target* is the η at which a run ends. The fit's *accuracy* is the error of its own that should
 bring η there.
 """
 
@@ -25,17 +25,28 @@ FIRST_ERROR = 0.1  # stands in for η over the flux before there is an estimate
 FIRST_OVERESTIMATE = {"exact": 2.0, "sampled": 1.6}  # its part of η over its own error, until known
 ERROR_RATE = 0.8  # errors fall about as this power of the number of samples
 MAX_DEGREE = 100  # in one parameter; beyond it, Hermite polynomials leave the float range
-MAX_ROUNDS = 5  # of growth in one step, before the estimate corrects the goal
+MAX_ROUNDS = 5  # of growth in one step, before the estimate corrects the accuracy
 DEAR_SAMPLES = 4000  # from here on a round costs more than the estimate that may end the run
 ROUND_PROGRESS = 0.95  # a round that leaves more of the error ends the step
 FEW_TERMS = 100  # unless it has no more terms, whose error is too noisy to tell
 THREADED_TERMS = 600  # from here on, factorisations gain from threads
 
 # Samples
-PROJECTION_SHARE = 0.35  # of the goal; the errors add in squares, and solves are dear
-BASIS_SHARE = 0.02  # of the goal, is what a spatial basis may miss of a solution
+PROJECTION_SHARE = 0.35  # of the accuracy; the errors add in squares, and solves are dear
+BASIS_SHARE = 0.02  # of the accuracy, is what a spatial basis may miss of a solution
+FIELD_SHARE = 0.3  # of the projection's accuracy, is the separated field's typical error
 SKEWED = 15  # beyond this overestimate, far tails rule the fit, where projections are not checked
 RELUCTANCE = 2  # a run that has solved for every sample keeps to that, unless it is far dearer
+
+# Goals, whose errors are in units of their targets
+GOAL_MESH_AIMS = {(2, 1): 0.65, (2, 2): 0.4, (2, 3): 0.4, (3, 1): 0.7, (3, 2): 0.6}
+GOAL_PROJECTION = 0.1  # the projection's aim
+GOAL_FIELD = 3  # the separated field's error over the accuracy's square; most of it averages out
+DUAL_BASIS_SHARE = 0.1  # of the accuracy, is what the basis may miss of a solution or its dual
+SOLUTION_WEIGHT = 0.3  # of the solution's relative error, where the goals' choose the terms
+VALIDATING_POINTS = (1024, 4096)  # the least and the most projections that measure the fit
+HARMLESS_RESIDUAL = 1e-3  # of the flux; a smaller residual is no sign of a faulty solver
+MOST_CHECKS = 4  # batches of solves that measure the mesh and the projection
 
 # Trains
 ROUNDING = 0.02  # of η, for the exact estimator, which weighs the tails that more would spoil

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from jaxtt.learning import Terms
 
 from ..discrete import DiscreteProblem
+from ..goals import Goal
 from ..results import Step
 from ..sampling import Sampler, Snapshots
 from ..surrogates import Estimate, Surrogate
@@ -74,6 +75,8 @@ class StepWork:
             decision=(),
             seconds=self.seconds,
             estimator=surrogate.space.estimator,
+            goal_errors=tuple(goal.error for goal in fit.goals.values()),
+            goal_sizes=tuple(goal.rms for goal in fit.goals.values()),
         )
 
 
@@ -85,3 +88,4 @@ class StepFit:
     terms: Terms
     num_samples: int
     snapshots: Snapshots
+    goals: dict[str, Goal] = field(default_factory=dict)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..goals import by_name
 from ..results import Result, Step
 from ..sampling import disagreement
 from ..surrogates import Estimate, Surrogate
@@ -11,7 +12,6 @@ from . import steering
 from .estimating import certificate_and_target, is_confirmed
 from .plan import StepPlan
 from .request import Request
-from .settings import Settings
 from .step_work import StepFit, StepWork
 
 
@@ -54,14 +54,15 @@ def judged_step(
     surrogate: Surrogate,
     estimate: Estimate,
 ) -> tuple[Verdict, float]:
-    """Also the η that the next step should aim for."""
+    """Also the progress that the next step should aim for."""
     with work.phase("estimate"):
         residual = disagreement(work.discrete, fit.snapshots) if work.sampler.is_foreign else 0.0
     with work.phase("certify"):
         certificate, target = certificate_and_target(request, work, surrogate, estimate)
     step = work.record(fit, surrogate, estimate)
     history = (*work.history, step)
-    mismatch = _mismatch(residual, step, target, surrogate.space.mesh_weight)
+    harmless = steering.HARMLESS_RESIDUAL * float(estimate.flux) if step.goal_errors else target
+    mismatch = _mismatch(residual, step, harmless, surrogate.space.mesh_weight)
     latest = Result(
         converged=False,
         reason="",
@@ -70,13 +71,21 @@ def judged_step(
         num_samples=step.samples,
         history=history,
         certificate=certificate,
+        goal=request.as_asked(fit.goals),
     )
     result, is_final = judged(request, latest, mismatch)
-    if not result.converged and before.result and float(before.result.estimate.total) < step.total:
+    progress = request.progress(step)
+    if not result.converged and before.result and _progress(request, before.result) < progress:
         result, is_final = judged(request, replace(before.result, history=history), mismatch)
-    if step.total <= target or _is_stalled(history, 2):
-        target = min(target, steering.PUSH * step.total)
+    if progress <= target or _is_stalled(request, history, 2):
+        target = min(target, steering.PUSH * progress) or target
     return Verdict(result, is_final, is_sound=not mismatch), target
+
+
+def _progress(request: Request, result: Result) -> float:
+    goals = by_name(result.goal).values()
+    total = float(result.estimate.total)
+    return max((request.excess(goal.error, goal.rms) for goal in goals), default=total)
 
 
 def judged(request: Request, result: Result, mismatch: str | None = None) -> tuple[Result, bool]:
@@ -87,9 +96,13 @@ def judged(request: Request, result: Result, mismatch: str | None = None) -> tup
         error, target = certificate.upper, request.target(certificate.energy)
         figure = f"The certified energy error {certificate}"
     is_sure = bool(result.certificate) if request.certify else is_confirmed(result.surrogate.space)
-    hindrance = (
-        mismatch or request.limits.reason or _obstacle(result.history, request.rules.settings)
-    )
+    hindrance = mismatch or request.limits.reason or _obstacle(request, result.history)
+    if goals := by_name(result.goal):
+        name, goal = max(goals.items(), key=lambda at: request.excess(at[1].error, at[1].rms))
+        error, target, is_sure = goal.error, request.target(goal.rms), True
+        figure = f"The error {error:.3g} of the goal" + f" {name!r}" * (goal is not result.goal)
+        if hindrance and goal.rms < error:
+            hindrance += " The goal may be zero, and then only tol= can be met."
     if converged := error <= target and is_sure and not mismatch:
         reason = f"{figure} is within the tolerance {target:.3g}."
     else:
@@ -117,9 +130,9 @@ def _mismatch(residual: float, step: Step, target: float, mesh_weight: float) ->
     )
 
 
-def _obstacle(history: Sequence[Step], settings: Settings) -> str | None:
+def _obstacle(request: Request, history: Sequence[Step]) -> str | None:
     """Why a run that has not reached its tolerance cannot go on, and what to try."""
-    last = history[-1]
+    last, settings = history[-1], request.rules.settings
     for size, name, what in (
         (len(history) + 1, "max_steps", "steps"),
         (last.dofs, "max_dofs", "tt-dofs"),
@@ -131,21 +144,22 @@ def _obstacle(history: Sequence[Step], settings: Settings) -> str | None:
                 f"the limit of {limit} {what} was reached. Raise Settings.{name}, use a higher "
                 "degree, or ask for a larger tolerance."
             )
-    if settings.patience is not None and _is_stalled(history, settings.patience):
+    if settings.patience is not None and _is_stalled(request, history, settings.patience):
+        what = "the error" if request.quantities else "η"
         return (
-            f"η has stopped improving: no progress in {settings.patience} steps. Ask for a "
+            f"{what} has stopped improving: no progress in {settings.patience} steps. Ask for a "
             "larger tolerance, weaken the field, or raise Settings.patience."
         )
     return None
 
 
-def _is_stalled(history: Sequence[Step], steps: int) -> bool:
+def _is_stalled(request: Request, history: Sequence[Step], steps: int) -> bool:
     """Whether the last ``steps`` steps have made no progress."""
     if len(history) <= steps:
         return False
-    best, last = min(history[:-steps], key=lambda step: step.total), history[-1]
-    if last.total < steering.RECOVERY * min(step.total for step in history[-max(steps, 2) : -1]):
+    errors = list(map(request.progress, history))
+    if errors[-1] < steering.RECOVERY * min(errors[-max(steps, 2) : -1]):
         return False
-    growth = last.samples / max(history[-1 - steps].samples, steering.FEW_SAMPLES)
+    growth = history[-1].samples / max(history[-1 - steps].samples, steering.FEW_SAMPLES)
     share = min(steering.STEP_PROGRESS, growth**-steering.LEAST_RATE)
-    return min(step.total for step in history[-steps:]) > share * best.total
+    return min(errors[-steps:]) > share * min(errors[:-steps])

@@ -18,6 +18,7 @@ class Step:
         seconds: the time of the phases "sample", "solve", "fit", "estimate", "certify" and
             "refine". Projecting counts as "sample".
         estimator: "exact" or "sampled".
+        goal_errors, goal_sizes: each goal's estimated error and its root mean square.
     """
 
     number: int
@@ -35,3 +36,5 @@ class Step:
     decision: tuple[str, ...]
     seconds: dict[str, float]
     estimator: str = "exact"
+    goal_errors: tuple[float, ...] = ()
+    goal_sizes: tuple[float, ...] = ()

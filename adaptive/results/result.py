@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from jaxtt.backend import MAX_BYTES, FormatError, PathLike, read_archive, write_archive
 
 from ..estimators import RmsCertificate
+from ..goals import Goals
 from ..surrogates import Estimate, Surrogate
 from .history import Step
 from .storage import pack_result, unpack_result
@@ -17,11 +18,12 @@ class Result:
     Attributes:
         converged: whether the tolerance holds.
         reason: why the run stopped, and what to try next.
-        surrogate: the one with the smallest η.
+        surrogate: the one with the smallest η, or the one that was fitted beside the best goals.
         estimate: its estimate.
         num_samples: the size of its fit.
         history: a ``Step`` for each step.
         certificate: with ``certify=True``, the surrogate's ``RmsCertificate``. Else None.
+        goal: the ``Goal`` that ``solve`` was asked for, a dict of them for a dict, or None.
     """
 
     converged: bool
@@ -31,6 +33,7 @@ class Result:
     num_samples: int
     history: tuple[Step, ...]
     certificate: RmsCertificate | None = None
+    goal: Goals = None
 
     @property
     def num_solves(self) -> int:
@@ -53,7 +56,8 @@ class Result:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         total = float(self.estimate.total)
-        return f"Result({state} after {len(self.history)} steps, η={total:.3e}, {self.surrogate})"
+        found = f"η={total:.3e}, {self.surrogate}" if self.goal is None else self.goal
+        return f"Result({state} after {len(self.history)} steps, {found})"
 
 
 def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Result:

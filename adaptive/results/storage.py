@@ -9,9 +9,18 @@ import numpy as np
 import fem
 from jaxtt.backend import Arrays, numbered, prefixed, require_finite, sequence, under, wrap
 from jaxtt.learning import ValidationPoints
-from jaxtt.polynomials import Basis, Variables, describe_bases, restore_bases
+from jaxtt.polynomials import (
+    Basis,
+    Constant,
+    FunctionalTT,
+    Variables,
+    describe_bases,
+    restore_bases,
+)
+from jaxtt.trains import TT
 
 from ..estimators import RmsCertificate
+from ..goals import Goal, Goals, by_name
 from ..problems import FieldTrain
 from ..surrogates import Discretisation, Draws, Estimate, Pairs, Surrogate
 from .history import Step
@@ -24,13 +33,18 @@ _NUMBERS = ("mesh_weight", "lookahead")
 def pack_result(parts: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays for the attributes of a ``Result``."""
     space, space_arrays = pack_space(parts["surrogate"].space)
+    goals = by_name(parts["goal"])
     header = {name: parts[name] for name in _PLAIN} | {
         "history": [asdict(step) for step in parts["history"]],
         "space": space,
         "certificate": parts["certificate"] and asdict(parts["certificate"]),
+        "goals": [[name, goal.error] for name, goal in goals.items()],
+        "has_one_goal": isinstance(parts["goal"], Goal),
     }
     estimate = {part.name: getattr(parts["estimate"], part.name) for part in fields(Estimate)}
     cores = numbered("cores", parts["surrogate"].cores)
+    for k, goal in enumerate(goals.values()):
+        cores |= numbered(f"goals/{k}", goal.function.cores)
     return header, cores | prefixed("estimate", estimate) | prefixed("space", space_arrays)
 
 
@@ -40,14 +54,25 @@ def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
     space = unpack_space(header["space"], under("space", arrays))
     if space.field is None and space.draws is None:
         raise ValueError("it has neither a field's train nor draws")
-    lists = ("degrees", "ranks", "decision")
-    steps = (Step(**step | {key: tuple(step[key]) for key in lists}) for step in header["history"])
+    steps = (
+        Step(**step | {key: tuple(part) for key, part in step.items() if isinstance(part, list)})
+        for step in header["history"]
+    )
     return {name: header[name] for name in _PLAIN} | {
         "surrogate": Surrogate(sequence("cores", arrays), space),
         "estimate": Estimate(**wrap(under("estimate", arrays))),
         "history": tuple(steps),
         "certificate": header["certificate"] and RmsCertificate(**header["certificate"]),
+        "goal": _unpack_goals(header, arrays, Variables(space.laws, space.names)),
     }
+
+
+def _unpack_goals(header: Mapping[str, Any], arrays: Arrays, variables: Variables) -> Goals:
+    kind, goals = FunctionalTT if len(variables) else Constant, {}
+    for k, (name, error) in enumerate(header.get("goals", ())):
+        function = kind(TT(sequence(f"goals/{k}", arrays)), variables)
+        goals[name] = Goal(function.with_error(error), error)
+    return goals["goal"] if header.get("has_one_goal") else goals or None
 
 
 def pack_space(space: Discretisation) -> tuple[dict[str, Any], Arrays]:

@@ -46,10 +46,26 @@ class SpatialBasis:
                 lifts = self._discrete.residuals.extended(changes)[self._varying]
                 parts = {True: lifts, False: inner - lifts}
             for is_lift, part in parts.items():
-                rest = part / np.where(norms > 0, norms, 1)
-                while len(block) and self._add(rest := self._outside(rest, is_lift), is_lift):
-                    pass
+                self._span(part, norms, is_lift)
         return np.vstack([image.T @ self.functions for image in images])
+
+    def include_tests(self, functions: Float[np.ndarray, "size n"]) -> None:
+        """The same for functions that are zero on the Dirichlet boundary."""
+        for block in in_blocks(functions[self._varying].T, _BLOCK):
+            self._span(block.T, np.sqrt((block.T * (self._metric @ block.T)).sum(axis=0)), False)
+
+    def _span(
+        self, columns: Float[np.ndarray, "varying n"], norms: Float[np.ndarray, " n"], is_lift: bool
+    ) -> None:
+        rest = columns / np.where(norms > 0, norms, 1)
+        while len(norms) and self._add(rest := self._outside(rest, is_lift), is_lift):
+            pass
+
+    def with_lift(self) -> Float[np.ndarray, "size _"]:
+        """The ``lift`` and then the functions, at all nodes."""
+        columns = np.zeros((len(self.lift), 1 + len(self)))
+        columns[:, 0], columns[self._varying, 1:] = self.lift, self.functions
+        return columns
 
     def nodal(self, coordinates: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "size n"]:
         """The functions with their ``lift``."""
@@ -65,9 +81,8 @@ class SpatialBasis:
     def _outside(
         self, columns: Float[np.ndarray, "varying n"], is_lift: bool
     ) -> Float[np.ndarray, "varying n"]:
-        is_alike = (self.is_lift == is_lift)[
-            :, None
-        ]  # The two kinds are orthogonal by their making.
+        # The two kinds are orthogonal by their making.
+        is_alike = (self.is_lift == is_lift)[:, None]
         for _ in range(2):  # The second round removes the rounding of the first.
             inside = is_alike * (self.functions.T @ (self._metric @ columns))
             columns = columns - self.functions @ inside

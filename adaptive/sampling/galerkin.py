@@ -55,15 +55,18 @@ class Galerkin:
     ) -> None:
         self._discrete, self._basis, self._sums = discrete, basis, sums
         self._max_misfit, self._matrices = max_misfit, np.zeros((len(sums.matrices), 0, 0))
+        self._projected: Projected | None = None
 
-    def __call__(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
-        """The coordinates of the projected solutions."""
+    def __call__(
+        self, y: Float[np.ndarray, "n count"]
+    ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, "n t"]]:
+        """The projected solutions' coordinates, and their residuals times the sums' tests."""
         size, sums = len(self._basis), self._sums
-        if not size or not len(y):
-            return np.zeros((len(y), size))
-        if self._matrices.shape[1] < size:
-            self._catch_up()
-        found, misfits, projected = [], [], self._projected
+        if not len(y):
+            return np.zeros((0, size)), np.zeros((0, sums.tests.shape[1]))
+        if self._projected is None or self._matrices.shape[1] < size:
+            self._projected = self._caught_up()
+        found, misfits, thetas, projected = [], [], [], self._projected
         for block in in_blocks(y, _BLOCK):
             nothing = (np.zeros((len(block), 0)), np.zeros(len(block)))
             parts = [
@@ -74,16 +77,31 @@ class Galerkin:
                 for (part, _), rows in zip(parts, projected[1:4], strict=True)
             )
             found.append(project(projected, *factors))
+            thetas.append((parts[0][0], parts[1][0]))
             misfits.append(np.max([misfit for _, misfit in parts], axis=0))
         coordinates = np.vstack(to_host(found))[: len(y), :size]
         # In far tails the contrast is too high for the short sum.
         failed = (np.concatenate(misfits) > self._max_misfit) | np.isnan(coordinates).any(axis=1)
-        numbers = np.flatnonzero(failed)
+        numbers, tested = np.flatnonzero(failed), self._tested(thetas, coordinates)
         for batch in in_blocks(numbers, _BATCH) if len(numbers) else ():
             coordinates[batch] = self._unseparated(y[batch])
-        return coordinates
+            if sums.tests.any():
+                discrete, nodal = self._discrete, self._basis.nodal(coordinates[batch])
+                residuals = discrete.solver.imbalance(
+                    discrete.coefficient(y[batch]), y[batch], nodal
+                )
+                tested[batch] = residuals.T @ sums.tests
+        return coordinates, tested
 
-    def _catch_up(self) -> None:
+    def _tested(
+        self, thetas: list[tuple[np.ndarray, np.ndarray]], coordinates: Float[np.ndarray, "n k"]
+    ) -> Float[np.ndarray, "n t"]:
+        of_matrices, of_loads = map(np.vstack, zip(*thetas, strict=True))
+        with_lift = np.insert(coordinates, 0, 1, axis=1)
+        images = (with_lift @ self._tested_matrices * of_matrices).sum(axis=2).T
+        return of_loads @ self._sums.tested_loads - images
+
+    def _caught_up(self) -> Projected:
         basis, sums, (count, old, _) = self._basis, self._sums, self._matrices.shape
         functions, size = basis.functions, len(basis)
         new = np.ascontiguousarray(functions[:, old:])
@@ -100,9 +118,8 @@ class Galerkin:
         vectors = (sums.lifted.vectors.T @ functions, sums.loads.vectors.T @ functions, values)
         lifted, loads, values = map(padded, vectors)
         unknown = pad_to(1.0 * ~basis.is_lift, [k])
-        self._projected = wrap(
-            Projected(pad_to(self._matrices, (j, k, k)), lifted, loads, values, unknown)
-        )
+        self._tested_matrices = basis.with_lift().T @ sums.tested_matrices
+        return wrap(Projected(pad_to(self._matrices, (j, k, k)), lifted, loads, values, unknown))
 
     def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
         discrete, basis = self._discrete, self._basis

@@ -38,12 +38,17 @@ class ShortSums:
     loads: Sum
     values: Sum | None
     """Of v at the random Dirichlet nodes."""
+    tests: Float[np.ndarray, "size t"]
+    """Functions, which need not vanish on the boundary, with which residuals are multiplied."""
+    tested_matrices: Float[np.ndarray, "t size j"]
+    tested_loads: Float[np.ndarray, "l t"]
 
     @classmethod
     def of(
         cls,
         discrete: DiscreteProblem,
         lift: Float[np.ndarray, "size 1"],
+        tests: Float[np.ndarray, "size t"],
         tol: float,
         draw: Draw,
         rng: np.random.Generator,
@@ -63,9 +68,6 @@ class ShortSums:
         matrices = [
             assembly.whole(entries) for batch in batches for entries in assembly.entries(batch)
         ]
-        images = [
-            equation.diffusion(b, lift) if lift.any() else 0 * lift * b[0, 0] for b in batches
-        ]
         lower, parts = [], [field.factors]
         if equation.has_lower_terms:
             lower.append(equation.mass + equation.film_matrix(boundary.film.fixed))
@@ -75,7 +77,15 @@ class ShortSums:
             lower += map(equation.film_matrix, film.functions.T)
             parts.append(film.factors)
         matrices += [assembly.whole(assembly.entries_of(matrix)) for matrix in lower]
-        lifted = Sum(np.hstack(images + [matrix @ lift for matrix in lower])[varying], parts)
+
+        def images(nodal: Float[np.ndarray, "size 1"]) -> Float[np.ndarray, "size j"]:
+            if not nodal.any():
+                return np.zeros((len(nodal), len(matrices)))
+            upper = [equation.diffusion(batch, nodal) for batch in batches]
+            return np.hstack(upper + [matrix @ nodal for matrix in lower])
+
+        lifted = Sum(images(lift)[varying], parts)
+        tested = np.reshape([images(t[:, None]) for t in tests.T], (-1, len(lift), len(matrices)))
 
         is_random = boundary.flux.is_random | boundary.film.is_random | boundary.outside.is_random
         fixed = boundary.load(boundary.inflow(centre) * ~is_random[:, None])
@@ -98,7 +108,10 @@ class ShortSums:
                 np.arange(len(typical))[:, None],
             )
             values = Sum(changes.functions, [changes.factors])
-        return cls(matrices, lifted, Sum(np.hstack(loads)[varying], parts), values)
+        whole = np.hstack(loads)
+        return cls(
+            matrices, lifted, Sum(whole[varying], parts), values, tests, tested, whole.T @ tests
+        )
 
 
 def _rows(is_random: Bool[np.ndarray, " points"], width: int) -> Int[np.ndarray, "_ width"]:

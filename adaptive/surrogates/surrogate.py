@@ -113,7 +113,7 @@ class Surrogate(eqx.Module):
 
         Args:
             region: the whole domain by default. The name of a subdomain, or a function of x that is
-                true inside. Cells that its edge crosses are cut into over 200 pieces.
+                true inside. Cells that its edge crosses are cut along it.
             weight: a number, a function of x, or a dict of those by subdomain.
 
         Raises:

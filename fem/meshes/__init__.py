@@ -3,12 +3,20 @@
 from .data import CellData, Data, NamedData, Sealed, Sites, evaluate, named
 from .geometry import Geometry
 from .mesh import Mesh
-from .simplex import barycentric, exponents, lattice, pieces, reference_corners, subsets
+from .simplex import (
+    barycentric,
+    exponents,
+    lattice,
+    pieces,
+    reference_corners,
+    signed_volumes,
+    subsets,
+)
 from .topology import components
 from .varying import Parametric, Piece, Varying
 
 __all__ = [
     "CellData", "Data", "Geometry", "Mesh", "NamedData", "Parametric", "Piece", "Sealed", "Sites",
     "Varying", "barycentric", "components", "evaluate", "exponents", "lattice", "named", "pieces",
-    "reference_corners", "subsets",
+    "reference_corners", "signed_volumes", "subsets",
 ]  # fmt: skip

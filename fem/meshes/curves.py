@@ -27,18 +27,21 @@ class Gaps:
     """From above."""
     strains: Float[np.ndarray, " m"]
     """About the squared energy error that this causes, over the cell's squared energy norm."""
+    of_facets: Float[np.ndarray, " e"]
+    """The volumes again, facet by facet."""
 
     @classmethod
     def of(cls, topology: Topology, geometry: Geometry, outline: Bool[np.ndarray, " e"]) -> "Gaps":
         if geometry.bulges is None:
-            return cls(*np.zeros((2, len(topology.corners))))
+            return cls(*np.zeros((2, len(topology.corners))), np.zeros(len(outline)))
         dimension = geometry.origins.shape[1]
         facets, lacking = topology.facets.of_cells, dimension - np.arange(dimension + 1)
         has_edge = (subsets(dimension, 2) != lacking[:, None, None]).all(axis=2)
         across = np.abs(geometry.normals[facets] @ geometry.bulges.transpose(0, 2, 1))
         volumes = (across * has_edge).max(axis=2) * (outline * geometry.facet_sizes)[facets]
         over_heights = math.factorial(dimension - 1) * volumes / geometry.determinants[:, None]
-        return cls(volumes.sum(axis=1), _ENERGY * (over_heights**2).sum(axis=1))
+        of_facets = volumes[topology.neighbours[:, 0], topology.sides[:, 0]]
+        return cls(volumes.sum(axis=1), _ENERGY * (over_heights**2).sum(axis=1), of_facets)
 
 
 def outline(

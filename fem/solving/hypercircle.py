@@ -105,7 +105,7 @@ class Hypercircle:
         space, boundary = equation.space, equation.boundary
         better = nodal = self._embedding @ (functions.T - boundary.level)
         if self._solver:
-            better = self._solver.solve(a, y, self._solver.loads(y)).T - boundary.level
+            better = self._solver.solve_each(a, y, [self._solver.loads(y)], [boundary.lifts(y)])[0]
         flux, oscillation = self._fixed_flux or self._flux(y, better)
         slopes = space.gradients(nodal)
         gap = _turned(flux - a[:, None] * equation.fluxes(slopes))

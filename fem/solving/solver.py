@@ -1,6 +1,7 @@
 """Many solves of one equation on one space."""
 
 import os
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,9 @@ from ..spaces import Equation
 from .assembly import Assembly
 from .coefficients import Coefficient, positive_values
 from .inverses import Inverses
+
+Sides = tuple[list[Float[np.ndarray, "size #n"]], list[Float[np.ndarray, "size #n"]]]
+"""Several loads, and the Dirichlet values that go with each, which are zero at the free nodes."""
 
 
 def available_cores() -> int:
@@ -42,11 +46,26 @@ class SampleSolver:
         threads: int = 1,
     ) -> Float[np.ndarray, "n size"]:
         """The nodal values for each row of ``y``. The coefficient must be positive."""
-        solutions = np.empty((len(y), len(self._free)))
+        boundary = self._equation.boundary
+
+        def sides(y: np.ndarray) -> Sides:
+            return [self.loads(y)], [boundary.lifts(y)]
+
+        return self._with_level(self.for_sides(coefficient, y, sides, threads)[0], y)
+
+    def for_sides(
+        self,
+        coefficient: Coefficient,
+        y: Float[np.ndarray, "n count"],
+        sides: Callable[[np.ndarray], Sides],
+        threads: int,
+    ) -> Float[np.ndarray, "k size n"]:
+        """``solve_each`` in batches, with what ``sides`` gives for the parameters of each."""
+        solutions = np.empty((len(sides(y[:0])[0]), len(y), len(self._free))).swapaxes(1, 2)
 
         def work(batch: slice) -> None:
             values = positive_values(coefficient, y[batch])
-            solutions[batch] = self.solve(values, y[batch], self.loads(y[batch]))
+            solutions[:, :, batch] = self.solve_each(values, y[batch], *sides(y[batch]))
 
         self._inverses.in_batches(work, len(y), threads)
         return solutions
@@ -58,7 +77,9 @@ class SampleSolver:
         """The solution for the typical Dirichlet and outside values alone."""
         equation, boundary = self._equation, self._equation.boundary
         loads = boundary.load(boundary.film(boundary.centre) * equation.typical_outside)
-        return self.solve(coefficient[:, :, None], boundary.centre, loads)[0]
+        centre = boundary.centre
+        found = self.solve_each(coefficient[:, :, None], centre, [loads], [boundary.lifts(centre)])
+        return self._with_level(found[0], centre)[0]
 
     def residuals(
         self,
@@ -67,25 +88,44 @@ class SampleSolver:
         solutions: Float[np.ndarray, "n size"],
     ) -> Float[np.ndarray, "free n"]:
         """What other solutions leave of the equations for these values of the coefficient."""
-        equation, nodal = self._equation, solutions.T - self._equation.boundary.level
-        images = equation.diffusion(values, nodal) + equation.lower_images(y, nodal)
-        return (self.loads(y) - images)[self._free]
+        return self.imbalance(values, y, solutions.T - self._equation.boundary.level)[self._free]
 
-    def solve(
+    def imbalance(
         self,
         values: Float[np.ndarray, "m q n"],
         y: Float[np.ndarray, "n count"],
-        loads: Float[np.ndarray, "size #n"],
-    ) -> Float[np.ndarray, "n size"]:
-        equation, boundary = self._equation, self._equation.boundary
-        if (lifts := boundary.lifts(y)).any():
-            loads = loads - equation.diffusion(values, lifts) - equation.lower_images(y, lifts)
-        loads = np.broadcast_to(loads[self._free], (self._assembly.size, len(y)))
-        solutions = np.full((len(y), len(self._free)), boundary.level)
-        solutions[:, ~self._free] = boundary.given(y).T
+        nodal: Float[np.ndarray, "size n"],
+    ) -> Float[np.ndarray, "size n"]:
+        """The same at all nodes, for functions less the level. At fixed ones it is the outflow."""
+        equation = self._equation
+        return self.loads(y) - equation.diffusion(values, nodal) - equation.lower_images(y, nodal)
+
+    def solve_each(
+        self,
+        values: Float[np.ndarray, "m q n"],
+        y: Float[np.ndarray, "n count"],
+        loads: Iterable[np.ndarray],
+        lifts: Iterable[np.ndarray],
+    ) -> Float[np.ndarray, "k size n"]:
+        """For k ``Sides``, with one factorisation at each y."""
+        equation, shape, rights, parts = self._equation, (len(self._free), len(y)), [], []
+        for load, lift in zip(loads, lifts, strict=True):
+            if lift.any():
+                load = load - equation.diffusion(values, lift) - equation.lower_images(y, lift)
+            rights.append(np.broadcast_to(load, shape)[self._free])
+            parts.append(np.broadcast_to(lift, shape))
+        sides, solutions = np.transpose(rights), np.array(parts)
         for k, entries in enumerate(self._assembly.entries(values)):
             with self._inverses.of(entries + self._lower_entries(y[[k]])) as solve:
-                solutions[k, self._free] += solve(loads[:, [k]])[:, 0]
+                solutions[:, self._free, k] = solve(sides[k]).T
+        return solutions
+
+    def _with_level(
+        self, nodal: Float[np.ndarray, "size n"], y: Float[np.ndarray, "n count"]
+    ) -> Float[np.ndarray, "n size"]:
+        boundary, solutions = self._equation.boundary, nodal.T
+        solutions += boundary.level
+        solutions[:, ~self._free] = boundary.given(y).T
         return solutions
 
     def _lower_entries(self, y: Float[np.ndarray, "1 count"]) -> Float[np.ndarray, " entries"]:

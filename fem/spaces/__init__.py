@@ -4,11 +4,13 @@ from .boundary import Boundary, checked_film
 from .bubbles import Bubbles
 from .conditions import Conditions
 from .equation import Equation, Tensor, metrics, tensor_at, times
+from .moments import Moments, moments, nodal_loads
 from .reference_cell import ELEMENTS, on_sides, reference
-from .regions import Region, integration_weights
+from .regions import Region, integration_weights, rules_in, rules_on
 from .space import Space
 
 __all__ = [
-    "ELEMENTS", "Boundary", "Bubbles", "Conditions", "Equation", "Region", "Space", "Tensor",
-    "checked_film", "integration_weights", "metrics", "on_sides", "reference", "tensor_at", "times",
+    "ELEMENTS", "Boundary", "Bubbles", "Conditions", "Equation", "Moments", "Region", "Space",
+    "Tensor", "checked_film", "integration_weights", "metrics", "moments", "nodal_loads",
+    "on_sides", "reference", "rules_in", "rules_on", "tensor_at", "times",
 ]  # fmt: skip

@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 
 from ..meshes import Parametric, Piece, Varying, barycentric, evaluate, exponents
 from .conditions import Conditions, check_anchored
+from .quadrature import rule
 from .reference_cell import reference
 from .space import Space
 
@@ -32,6 +33,8 @@ class Boundary:
     is_dirichlet: Bool[np.ndarray, " e"]
     missed_slopes: Float[np.ndarray, "e g"]
     """The slope, along each facet, of what the interpolant misses of the Dirichlet values."""
+    missed_means: Float[np.ndarray, " e"]
+    """The size of its mean."""
     natural: Int[np.ndarray, " k"]
     flux: Varying
     film: Varying
@@ -51,14 +54,12 @@ class Boundary:
         """
         topology, pieces = space.mesh.topology, conditions.pieces(space.mesh)
         g = len(space.reference.side_weights)
-        is_dirichlet, slopes = (
-            np.zeros(len(topology.facets), bool),
-            np.zeros((len(topology.facets), g)),
-        )
+        is_dirichlet = np.zeros(len(topology.facets), bool)
+        slopes, means = np.zeros((len(is_dirichlet), g)), np.zeros(len(is_dirichlet))
         for piece in pieces.dirichlet:
             is_dirichlet[piece[1]] = True
             if callable(piece[2]):
-                slopes[piece[1]] = _missed_slopes(space, piece, y)
+                slopes[piece[1]], means[piece[1]] = _missed(space, piece, y)
         free, given = _dirichlet_values(space, pieces.dirichlet, y)
 
         named = [facets for _, facets, _ in pieces.neumann + pieces.film]
@@ -76,9 +77,8 @@ class Boundary:
         check_anchored(space.mesh, is_anchored)
         known = np.append(given(y[:1]), outside(y[:1])[has_film])
         level = 0.0 if reacts.any() else float(known[0])
-        return cls(
-            space, y[:1], free, given, level, is_dirichlet, slopes, natural, flux, film, outside
-        )
+        dirichlet = (free, given, level, is_dirichlet, slopes, means)
+        return cls(space, y[:1], *dirichlet, natural, flux, film, outside)
 
     @cached_property
     def varying(self) -> Bool[np.ndarray, " size"]:
@@ -199,26 +199,32 @@ def _on_facets(
     return (barycentric(points) @ corners).transpose(2, 0, 1)
 
 
-def _missed_slopes(
+def _missed(
     space: Space, piece: Piece, y: Float[np.ndarray, "n count"]
-) -> Float[np.ndarray, "k g"]:
-    """Their root mean square. An interpolant of a higher degree stands in for the function."""
+) -> tuple[Float[np.ndarray, "k g"], Float[np.ndarray, " k"]]:
+    """The slopes and means, in root mean square over y.
+
+    An interpolant of a higher degree stands in for the function.
+    """
     mesh, facets = space.mesh, piece[1]
-    points, to_slopes = _slope_table(mesh.dimension, space.degree)
+    points, to_slopes, to_means = _missed_tables(mesh.dimension, space.degree)
     values = _at(piece, _on_facets(space, facets, points), y)
-    slopes = np.einsum("agp,kpn->kagn", to_slopes, values - values[:, :1], optimize=True)
+    values = values - values[:, :1]
+    slopes = np.einsum("agp,kpn->kagn", to_slopes, values, optimize=True)
     corners = mesh.points[mesh.topology.facets.points[facets]]
     spans = corners[:, 1:] - corners[:, :1]
     metric = np.linalg.inv(spans @ spans.transpose(0, 2, 1))
-    return np.sqrt(np.einsum("kab,kagn,kbgn->kg", metric, slopes, slopes).clip(0) / values.shape[2])
+    squares = np.einsum("kab,kagn,kbgn->kg", metric, slopes, slopes).clip(0) / values.shape[2]
+    return np.sqrt(squares), np.sqrt(((to_means @ values) ** 2).mean(axis=1))
 
 
 @cache
-def _slope_table(
+def _missed_tables(
     dimension: int, degree: int
-) -> tuple[Float[np.ndarray, "p facet"], Float[np.ndarray, "facet g p"]]:
-    """Points on the reference facet, and from values there to the gradient of what is missed."""
-    at, points, tables = reference(dimension, degree).side_points, [], []
+) -> tuple[Float[np.ndarray, "p facet"], Float[np.ndarray, "facet g p"], Float[np.ndarray, " p"]]:
+    """Points on the reference facet, and from values there to the missed gradient and mean."""
+    at, points, tables, means = reference(dimension, degree).side_points, [], [], []
+    inner, shares = rule(dimension - 1, degree + 6)
 
     def polynomials(x: np.ndarray, powers: np.ndarray) -> np.ndarray:
         each = chebyshev.chebvander(2 * x - 1, powers.max())
@@ -233,5 +239,7 @@ def _slope_table(
         steps = 1e-30j * np.eye(dimension - 1)
         slopes = np.array([polynomials(at + step, powers).imag * 1e30 for step in steps])
         points.append(nodes)
-        tables.append(sign * slopes @ np.linalg.inv(polynomials(nodes, powers)))
-    return np.vstack(points), np.concatenate(tables, axis=2)
+        inverse = sign * np.linalg.inv(polynomials(nodes, powers))
+        tables.append(slopes @ inverse)
+        means.append(shares / shares.sum() @ polynomials(inner, powers) @ inverse)
+    return np.vstack(points), np.concatenate(tables, axis=2), np.concatenate(means)

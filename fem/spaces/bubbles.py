@@ -9,10 +9,9 @@ from jaxtyping import Float, Int
 
 from ..meshes import barycentric, exponents, subsets
 from .equation import Equation
+from .moments import MORE_DEGREES, Moments, in_monomials
 from .quadrature import rule
 from .reference_cell import on_sides, reference
-
-_MORE = 2  # degrees; one alone is blind to errors of the other parity
 
 Carrier = tuple[int, ...]
 """The corners of an edge, a face or the cell."""
@@ -40,6 +39,11 @@ class Bubbles:
     """From nodal values to the reaction's integral against each."""
     trace: sp.csr_array
     """From the bubbles to their values at the boundary's points."""
+    coefficients: Float[np.ndarray, "monomials local"]
+
+    def loads(self, moments: Moments) -> Float[np.ndarray, " count"]:
+        """A functional's value on each."""
+        return self.scatter @ (moments @ self.coefficients).ravel()
 
     @classmethod
     def of(cls, equation: Equation) -> "Bubbles":
@@ -74,6 +78,7 @@ class Bubbles:
             sp.csr_array(summing(1 / np.bincount(numbers.ravel())[numbers], owners).T),
             equation.coupling(numbers, tables.values, size)[kept],
             trace,
+            tables.coefficients,
         )
 
 
@@ -104,11 +109,12 @@ class _Tables:
     side_values: Float[np.ndarray, "sides g local"]
     products: Float[np.ndarray, "d d local"]
     """The integrals of the products of each bubble's derivatives."""
+    coefficients: Float[np.ndarray, "monomials local"]
 
 
 @cache
 def _tables(dimension: int, degree: int) -> _Tables:
-    top, tables = degree + _MORE, reference(dimension, degree)
+    top, tables = degree + MORE_DEGREES, reference(dimension, degree)
     # The polynomials that vanish at the corners: a carrier's bubble times a monomial.
     family = [
         (tuple(carrier), powers)
@@ -150,4 +156,5 @@ def _tables(dimension: int, degree: int) -> _Tables:
         gradients(tables.points) @ chosen,
         values(on_sides(tables.side_points)) @ chosen,
         np.einsum("q,aql,bql->abl", weights, slopes @ chosen, slopes @ chosen),
+        in_monomials(dimension, degree, values) @ chosen,
     )

@@ -97,7 +97,8 @@ def fit(
     misses = {key: found.misses for key, found in fits.items()}
     error, errors = outputs.errors(misses, scatter, lost)
     floor = float(np.finfo(dtype).eps)
-    return Fit(function, math.hypot(error, floor), np.hypot(errors, floor))
+    errors = np.hypot(errors, floor)
+    return Fit(function.with_error(errors, relative=True), math.hypot(error, floor), errors)
 
 
 def _dtype(*given: Any) -> np.dtype:

@@ -195,7 +195,7 @@ def _outcome(knowledge: Knowledge, runs: Runs, rtol: float, limit: str) -> Learn
         )
         reason = f"{limit} at an error of {error:.2g}, not rtol={rtol:g}. {advice}"
     return Learned(
-        function=function,
+        function=function.with_error(errors, relative=True),
         error=error,
         errors=errors,
         converged=error <= rtol,

@@ -1,7 +1,7 @@
 """Weighted least squares on a set of terms, with its leave-one-out error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -92,6 +92,16 @@ class Expansion:
         _, chance, squares = self.points.correlate(self.terms, lengths)
         inflation = count / max(count - len(self.terms), 1)
         return inflation * self.amplification * chance / np.maximum(squares, 1e-300)
+
+    def of_outputs(self, columns: slice | list[int], factor: float) -> "Expansion":
+        """Some of them, times a factor. They share the error as they do the residuals."""
+        coefficients, residuals = (
+            factor * a[:, columns] for a in (self.coefficients, self.residuals)
+        )
+        share = float(np.linalg.norm(residuals) / (np.linalg.norm(self.residuals) or 1.0))
+        return replace(
+            self, coefficients=coefficients, residuals=residuals, error=share * self.error
+        )
 
     def shrunk(self) -> tuple[Terms, Float[np.ndarray, "_ k"]]:
         """Each coefficient less the share of it that is likely to be noise, after James and Stein.

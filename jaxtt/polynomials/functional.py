@@ -19,6 +19,7 @@ from ..backend import (
     matmul,
     namespace,
     pad_to,
+    require_concrete,
     unwrap,
     wrap,
     write_train,
@@ -27,6 +28,7 @@ from ..trains import TT, Trusted, VectorSpace, abbreviate, finite
 from . import moments, special_cores
 from .bases import Basis
 from .evaluation import evaluate
+from .probabilities import KnownError, Probability, probability
 from .sensitivity import Sobol
 from .variables import Laws, Variables, quasi_random
 
@@ -42,6 +44,7 @@ class FunctionalTT(VectorSpace):
             which numbers the outputs.
         bases: one basis or SciPy distribution for all variables of a scalar function, a list or a
             dict by name with one each, or a ``gaussian_copula``.
+        error: how far it is from the function that it stands for, as ``probability`` takes it.
 
     Attributes:
         variables: their laws, names and copula. It serves wherever laws are taken.
@@ -49,14 +52,37 @@ class FunctionalTT(VectorSpace):
 
     coefficients: TT
     variables: Variables = eqx.field(static=True)
+    _known: KnownError = eqx.field(static=True)
 
-    def __init__(self, coefficients: TT, bases: Laws) -> None:
+    def __init__(self, coefficients: TT, bases: Laws, *, error: ArrayLike | None = None) -> None:
         if not isinstance(coefficients, TT):
             raise TypeError(f"coefficients must be a TT, got {type(coefficients).__name__}.")
         modes = len(coefficients.cores)
         one_for_outputs = isinstance(bases, Sized) and len(bases) == modes - 1
         self.coefficients = coefficients
         self.variables = Variables.of(bases, modes - one_for_outputs)
+        self._known = (
+            KnownError() if error is None else KnownError.of(self.cores, self._each(error))
+        )
+
+    def _each(self, error: ArrayLike) -> Float[np.ndarray, " outputs"]:
+        errors = np.asarray(error, dtype=float)
+        if errors.shape not in ((), self.output_shape) or not (errors >= 0).all():
+            raise ValueError(f"error must not be negative, for all outputs or each. Got {error}.")
+        return np.broadcast_to(errors, self.output_shape).ravel()
+
+    def with_error(self, error: ArrayLike, *, relative: bool = False) -> Self:
+        """A copy that knows its error, which may be relative to its root mean square."""
+        if relative:
+            size = np.hypot(self.mean(), np.sqrt(self.variance()), dtype=float)
+            error = np.where(size > 0, np.reshape(error, size.shape), 0) * size
+        return type(self)(self.coefficients, self.variables, error=error)
+
+    @property
+    def error(self) -> Float[np.ndarray, "*outputs"] | None:
+        """The absolute root mean square error, if it comes unchanged from a fit or a goal."""
+        errors = None if is_traced(self) else self._known.for_cores(self.cores)
+        return None if errors is None else errors.reshape(self.output_shape)
 
     @classmethod
     def additive(
@@ -186,6 +212,27 @@ class FunctionalTT(VectorSpace):
         xp, values = unwrap(self.sample(num_samples, seed=seed))
         return wrap(xp.quantile(values, wanted, axis=0).astype(values.dtype))
 
+    def probability(
+        self,
+        *,
+        above: ArrayLike | None = None,
+        below: ArrayLike | None = None,
+        error: ArrayLike | None = None,
+        confidence: float = 0.95,
+        num_samples: int = 2**17,
+        seed: int = 0,
+    ) -> Probability:
+        """The chance that each output is ``above`` one limit and ``below`` another.
+
+        Its interval counts the sampling at this ``confidence``, and the most that a root mean
+        square ``error`` can change. That is ``self.error`` by default. It warns if the error is
+        unknown, or if the event is too rare to tell.
+        """
+        require_concrete(self, "probability", "take the mean of a smooth function of its samples")
+        errors = self.error if error is None else self._each(error).reshape(self.output_shape)
+        values = np.asarray(self.sample(num_samples, seed=seed), dtype=float)
+        return probability(values, above, below, errors, confidence)
+
     def sample(self, num_samples: int, *, seed: int = 0) -> Float[jax.Array, "n *outputs"]:
         """Values at scrambled Sobol' points under the variables' law."""
         y = self.variables.physical(quasi_random(self.bases, num_samples, seed))
@@ -257,7 +304,7 @@ class FunctionalTT(VectorSpace):
 
     def save(self, path: PathLike) -> None:
         """Write the function atomically and without pickle. ``jaxtt.load`` reads it."""
-        write_train(path, "function", self.cores, **self.variables.described())
+        write_train(path, "function", self.cores, error=self.error, **self.variables.described())
 
     def in_basis(self, bases: Laws) -> "FunctionalTT":
         """The same polynomial in other bases, so that its moments refer to their laws.

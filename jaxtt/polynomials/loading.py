@@ -16,5 +16,5 @@ def load(path: PathLike, *, max_bytes: int = MAX_BYTES) -> TT | TTOperator | Fun
     with read_archive(path, ["train", "operator", "function"], max_bytes) as (header, arrays):
         cores = sequence("cores", arrays)
         if header["kind"] == "function":
-            return FunctionalTT(TT(cores), Variables.restored(header))
+            return FunctionalTT(TT(cores), Variables.restored(header), error=header.get("error"))
         return TT(cores) if header["kind"] == "train" else TTOperator(cores)

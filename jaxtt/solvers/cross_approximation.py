@@ -125,6 +125,7 @@ def cross(
         found = np.asarray(function(y.astype(dtype))).reshape(len(y), -1)
         floors = np.where(box.is_noise, box.scales * math.sqrt(len(y)), 0)
         error = max(map(_relative_error, found.T, values.reshape(len(y), -1).T, floors))
+        function = function.with_error(np.full(function.output_shape, error), relative=True)
     if error > tol:
         warnings.warn(
             f"cross reached an error of {error:.1e}, not tol={tol:g}. Raise {advice}.", stacklevel=2

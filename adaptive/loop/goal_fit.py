@@ -1,0 +1,127 @@
+"""The goals' functions, and their errors."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxtt.learning import Expansion, Growth, ValidationPoints, to_cores
+from jaxtt.polynomials import Constant, FunctionalTT, Variables
+from jaxtt.trains import TT
+
+from ..discrete import POINTS
+from ..goals import Check, Goal, GoalErrors, GoalSamples
+from . import steering
+from .learning_fit import LearnedFit, grown, mean_field, padded, trained
+from .plan import GoalPlan
+from .settings import Settings
+from .step_work import StepWork
+
+Target = Callable[[float], float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GoalFit(LearnedFit):
+    steered: Expansion | None
+    """Of the goals over the errors that they were allowed. None for the mean field."""
+    errors: GoalErrors
+
+
+def fitted_goals(
+    work: StepWork,
+    plan: GoalPlan,
+    samples: GoalSamples,
+    names: Sequence[str],
+    target: Target,
+    growth: Growth,
+    settings: Settings,
+) -> GoalFit:
+    variables, steered = Variables(plan.space.laws, plan.space.names), None
+    if plan.accuracy is None:
+        with work.phase("fit"):
+            fit, values = mean_field(plan, samples.source), samples(work.discrete.problem.centre)
+            functions = [_constant(value, variables) for value in values[0]]
+            left_out = np.zeros(len(names))
+    else:
+        fit, steered = _learned(work, plan, samples, growth, settings)
+        with work.phase("fit"):
+            each = [steered.of_outputs([k], unit) for k, unit in enumerate(plan.allowed)]
+            functions = list(map(partial(_function, variables), each, plan.allowed))
+            left_out = np.array([expansion.error for expansion in each])
+
+    with work.phase("estimate"):
+        check = Check(samples, functions, left_out)
+        draw = partial(
+            ValidationPoints.drawn, variables.laws, variables.laws, fit.terms, rng=work.rng
+        )
+        check.validate(draw(int(np.clip(fit.num_samples // 4 * 2, *steering.VALIDATING_POINTS))))
+        targets = np.array([target(Goal(function, 0.0).rms) for function in functions])
+        errors = _checked(work, check, partial(draw, POINTS), targets)
+    goals = {
+        name: Goal(function.with_error(error), error)
+        for name, function, error in zip(names, functions, errors.total.tolist(), strict=True)
+    }
+    return GoalFit(**vars(fit) | {"goals": goals}, steered=steered, errors=errors)
+
+
+def goal_targets(
+    goals: Mapping[str, Goal], errors: GoalErrors, target: Target
+) -> Float[np.ndarray, " goals"]:
+    """They are positive. The size of a function that is still far off is that of its checks."""
+    sizes = [
+        max(goal.rms, size) if goal.error > goal.rms / 2 else goal.rms
+        for goal, size in zip(goals.values(), errors.sizes, strict=True)
+    ]
+    return np.maximum([target(size) for size in sizes], 1e-13 * errors.products + 1e-150)
+
+
+def _learned(
+    work: StepWork, plan: GoalPlan, samples: GoalSamples, growth: Growth, settings: Settings
+) -> tuple[LearnedFit, Expansion]:
+    """The solution shares the goals' terms and points, but hardly steers them."""
+    source, count, units = samples.source, len(plan.allowed), []
+
+    def values(y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
+        goals, coordinates = samples(y) / plan.allowed, padded(source(y))
+        norm = math.sqrt((coordinates**2).sum(axis=1).mean() + source.basis.lift_square) or 1.0
+        units.append(norm / steering.SOLUTION_WEIGHT)
+        return np.hstack([goals, coordinates / units[-1]])
+
+    design, steered = grown(work, plan, source, values, lambda _: 1.0, 1.0, growth, settings)
+    solution = steered.of_outputs(slice(count, None), units[-1])
+    return trained(work, plan, source, design, solution, settings), steered
+
+
+def _function(variables: Variables, expansion: Expansion, allowed: float) -> FunctionalTT:
+    terms, coefficients = expansion.shrunk()
+    tol = steering.SAMPLED_ROUNDING * max(expansion.error, 0.01 * allowed)
+    tol = min(tol / (np.linalg.norm(coefficients) or 1.0), 0.99)
+    return FunctionalTT(TT(to_cores(terms, coefficients, terms.max(axis=0) + 1, tol)), variables)
+
+
+def _constant(value: float, variables: Variables) -> FunctionalTT:
+    cores = [np.full((1, 1, 1), value), *[np.ones((1, 1, 1))] * (len(variables) - 1)]
+    return (FunctionalTT if len(variables) else Constant)(TT(cores), variables)
+
+
+def _checked(
+    work: StepWork,
+    check: Check,
+    draw: Callable[[], ValidationPoints],
+    targets: Float[np.ndarray, " goals"],
+) -> GoalErrors:
+    """Further batches follow while the run may end, and chance could decide whether it does."""
+    for batch in range(1, steering.MOST_CHECKS + 1):
+        start = time.perf_counter()
+        check.add(points := draw())
+        errors, likely = check.errors(), check.errors(0).total
+        is_sure = batch > 1 and (errors.total <= targets).all()
+        if is_sure or (likely > steering.AIM * targets).any() or len(points.y) == 1:
+            break
+        if not work.limits.allow(time.perf_counter() - start, 0):
+            break
+    return errors
