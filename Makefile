@@ -4,7 +4,7 @@ BIN := .venv/bin
 
 .PHONY: run test test-all lint docs
 run: .venv/.run
-	$(BIN)/jaxtt solve $(ARGS)
+	$(BIN)/jaxtt solve $(or $(ARGS),examples/heat_sink.toml)
 
 test: .venv/.test
 	$(BIN)/pytest -n 2 $(ARGS)

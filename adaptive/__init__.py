@@ -10,7 +10,7 @@ import jax
 from fem.solving import available_cores
 
 from .estimators import Estimator, certify, certify_rms, polish
-from .goals import BallMean, Flux, Goal, Integral
+from .goals import BallMean, Expected, Flux, Goal, Integral
 from .loop import Settings, solve
 from .problems import (
     AffineField,
@@ -36,6 +36,7 @@ __all__ = [
     "BallMean",
     "Estimate",
     "Estimator",
+    "Expected",
     "Flux",
     "Goal",
     "Integral",

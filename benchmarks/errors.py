@@ -1,5 +1,6 @@
 """A surrogate's true error, from solves alone."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 import adaptive
 import fem
 from adaptive.discrete import DiscreteProblem
+from adaptive.goals import Functionals, Quantity, by_name
 from adaptive.surrogates import stratified_draw
 from jaxtt.backend import in_blocks
 
@@ -65,3 +67,37 @@ def _squares(discrete: DiscreteProblem, y: np.ndarray, surrogate: Any) -> np.nda
             density = elements.weights[:, :, None] * discrete.coefficient(one[None])
             totals += (density * (slopes * equation.fluxes(slopes)).sum(axis=1)).sum(axis=(0, 1))
     return totals / len(y)
+
+
+def goal_errors(
+    problem: adaptive.Problem,
+    quantities: Mapping[str, Quantity],
+    result: adaptive.Result,
+    *,
+    fine: int = 48,
+    coarse: int = 2000,
+    seed: int = 1234,
+) -> np.ndarray:
+    """Each goal's absolute root mean square error, measured in the same way."""
+    rng, elements = np.random.default_rng(seed), result.surrogate.space.elements
+    few, many = (stratified_draw(problem.laws, count, rng) for count in (fine, coarse))
+    twice = _refined_again(problem, elements, *elements.refined_uniformly())[0]
+    functions = [goal.function for goal in by_name(result.goal).values()]
+
+    def squares(space: fem.Space, y: np.ndarray) -> np.ndarray:
+        exact = goal_values(Functionals(DiscreteProblem(problem, space), quantities), y)
+        return ((exact - np.column_stack([f(y) for f in functions])) ** 2).mean(axis=0)
+
+    return np.sqrt((squares(twice, few) - squares(elements, few)).clip(0) + squares(elements, many))
+
+
+def goal_values(functionals: Functionals, y: np.ndarray) -> np.ndarray:
+    """From a solve at each row of ``y``."""
+    discrete = functionals.discrete
+    size = int(np.clip(_BATCH_ENTRIES / discrete.elements.weights.size // 32 * 32, 32, 256))
+    return np.vstack(
+        [
+            functionals.of_solutions(batch, discrete.solve(batch).T - discrete.boundary.level)
+            for batch in in_blocks(y, size)
+        ]
+    )

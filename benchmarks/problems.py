@@ -9,6 +9,7 @@ import numpy as np
 import adaptive
 import fem
 import jaxtt
+from adaptive.goals import Quantity
 
 _ROOT = Path(__file__).parents[1]
 _FIELDS = {"affine": adaptive.AffineField, "lognormal": adaptive.LognormalField}
@@ -104,6 +105,21 @@ def random_problem(seed: int) -> adaptive.Problem:
         {"source": 1.0, "dirichlet": lambda x: np.sin(3 * x[0]) * x[1], "neumann": {sides[0]: 0.0}},
     ]
     return adaptive.Problem(mesh, field, **conditions[rng.integers(len(conditions))])
+
+
+def random_goal(seed: int, problem: adaptive.Problem) -> Quantity:
+    """An integral of u or of its gradient, a flux, or a ball's mean, for ``random_problem``."""
+    rng = np.random.default_rng([seed, 2])
+    centre, side = rng.uniform(0.2, 0.8, 2), str(rng.choice(list(problem.mesh.boundaries)))
+    fixed = problem.conditions.dirichlet
+    goals = [
+        adaptive.Integral(),
+        adaptive.Integral(lambda x: x[0] + x[1] / 2 < centre[0], weight=lambda x: 1 + x[1]),
+        adaptive.Integral(lambda x: (x[0] > centre[0]) & (x[1] < centre[1]), gradient=(1, 0.3)),
+        adaptive.Flux(next(iter(fixed)) if isinstance(fixed, dict) else side),
+        adaptive.BallMean(centre, rng.uniform(0.02, 0.1)),
+    ]
+    return goals[seed % len(goals)]
 
 
 def _piecewise(rng: np.random.Generator, mesh: fem.Mesh, contrast: float) -> tuple[fem.Mesh, Any]:

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
@@ -13,18 +12,19 @@ import jax
 
 import fem
 
-from ..estimators import certify_rms
+from ..estimators import certify_rms, is_certifiable
+from ..goals import by_name
 from ..loop import Settings, solve
 from ..problems import AffineField, LognormalField, Problem, fourier_modes
-from ..results import Result, Step
+from ..results import Result, summaries, write_goals
+from .printing import print_heading, print_result, print_step, say
+from .problem_file import SHAPES, Task, read_task
 from .serving import serve
 
 _FIELDS = {"affine": AffineField, "lognormal": LognormalField}
-_DOMAINS = {"lshape": fem.Mesh.lshape, "square": fem.Mesh.unit_square}
 _DEFAULT_TOL = 1e-3
-_HEADING = (
-    "step   nodes modes degree rank samples       eta       det       sto       alg  seconds  next"
-)
+_OF_PROBLEM = ("field", "decay", "modes", "domain", "mesh")
+_OF_SOLVE = ("tol", "rtol", "degree", "seed", "certify", "checkpoint")
 MISSED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
@@ -34,10 +34,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return options.run(options)
     except (ValueError, OSError) as error:
-        print(f"jaxtt: error: {error}", file=sys.stderr)
+        say(f"jaxtt: error: {error}", is_error=True)
         return BAD_INPUT
     except KeyboardInterrupt:
-        print("jaxtt: interrupted.", file=sys.stderr)
+        say("jaxtt: interrupted.", is_error=True)
         return INTERRUPTED
 
 
@@ -75,64 +75,75 @@ def _add_solve(commands: Any) -> None:
     command = commands.add_parser(
         "solve",
         help="solve a random diffusion problem to a tolerance",
-        description="Solve -div(a grad u) = 1 with u = 0 on the boundary, for a random coefficient "
-        "a made of Fourier modes.",
+        description="Solve the problem in a TOML file; flags then override its options. Without a "
+        "file, solve -div(a grad u) = 1 with u = 0 on the boundary, for Fourier modes.",
         epilog="Exit status: 0 if the tolerance holds, 1 if it was missed, 2 for bad input, "
         "130 after Ctrl-C.",
         allow_abbrev=False,
     )
     command.set_defaults(run=_solve)
     add = command.add_argument
-    add("--field", choices=_FIELDS, default="affine", help="(default: %(default)s)")
-    add("--decay", type=float, default=2.0, help="of the modes' amplitudes (default: 2)")
-    add("--modes", type=int, default=20, help="number of parameters (default: %(default)s)")
+    add("file", type=Path, nargs="?", help="a problem file")
+    add("--field", choices=_FIELDS, help="(default: affine)")
+    add("--decay", type=float, help="of the modes' amplitudes (default: 2)")
+    add("--modes", type=int, help="number of parameters (default: 20)")
     domain = command.add_mutually_exclusive_group().add_argument
-    domain("--domain", choices=_DOMAINS, help="(default: lshape)")
+    domain("--domain", choices=SHAPES, help="(default: lshape)")
     domain("--mesh", type=Path, help="a mesh file, in place of a domain")
     add("--degree", type=int, choices=(1, 2, 3), help="of the elements (default: 3, or 2 in 3D)")
     add("--tol", "--tolerance", type=float, help=f"bound on the estimate (default: {_DEFAULT_TOL})")
-    add("--rtol", type=float, help="bound on the estimate, relative to the flux")
-    add("--certify", action="store_true", help="bound the certified energy error instead")
-    add("--seed", type=int, default=0, help="(default: %(default)s)")
+    add("--rtol", type=float, help="bound on the estimate, relative to the flux or the goal")
+    add("--certify", action="store_true", default=None, help="bound the certified error instead")
+    add("--seed", type=int, help="(default: 0)")
     add("--paper", action="store_true", help="use the paper's algorithm as printed")
     add("--max-steps", type=int, help="end after this many steps")
-    add("--output", "-o", type=Path, default=Path("output"), help="folder (default: %(default)s)")
+    add("--output", "-o", type=Path, help="folder (default: output)")
     add("--checkpoint", type=Path, help="save each step to this file, and resume from it")
     add("--no-cache", action="store_true", help="do not keep compiled kernels on the disk")
 
 
-def _solve(options: argparse.Namespace) -> int:
-    field = _FIELDS[options.field](fourier_modes(options.decay, options.modes))
-    mesh = fem.Mesh.load(options.mesh) if options.mesh else _DOMAINS[options.domain or "lshape"]()
-    problem = Problem(mesh, field)
-    limits = {} if options.max_steps is None else {"max_steps": options.max_steps}
-    settings = (Settings.paper if options.paper else Settings)(**limits)
-    options.output.mkdir(parents=True, exist_ok=True)
-    if not os.access(options.output, os.W_OK):
-        raise PermissionError(f"Cannot write to {options.output}. Choose another --output.")
-    if not options.no_cache:
+def _task(flags: argparse.Namespace) -> Task:
+    given = {name: value for name, value in vars(flags).items() if value is not None}
+    if flags.file is None:
+        field = _FIELDS[flags.field or "affine"]
+        modes = fourier_modes(given.get("decay", 2.0), given.get("modes", 20))
+        mesh = fem.Mesh.load(flags.mesh) if flags.mesh else SHAPES[flags.domain or "lshape"]()
+        task = Task(Problem(mesh, field(modes)), {"tol": _DEFAULT_TOL})
+    elif clash := [name for name in _OF_PROBLEM if name in given]:
+        raise ValueError(f"{flags.file} states the problem. Leave out --{clash[0]}, or the file.")
+    else:
+        task = read_task(flags.file)
+    options = task.options | ({"tol": None, "rtol": None} if {"tol", "rtol"} & set(given) else {})
+    settings = task.settings | ({"rules": "paper"} if flags.paper else {})
+    return replace(
+        task,
+        options=options | {name: given[name] for name in _OF_SOLVE if name in given},
+        settings=settings | ({"max_steps": flags.max_steps} if "max_steps" in given else {}),
+        output=flags.output or task.output,
+    )
+
+
+def _solve(flags: argparse.Namespace) -> int:
+    task = _task(flags)
+    settings = (Settings.paper if task.settings.get("rules") == "paper" else Settings)(
+        **task.settings
+    )
+    task.output.mkdir(parents=True, exist_ok=True)
+    if not os.access(task.output, os.W_OK):
+        raise PermissionError(f"Cannot write to {task.output}. Choose another --output.")
+    if not flags.no_cache:
         use_disk_cache()
 
-    print(_HEADING)
+    print_heading(bool(task.options.get("goal")))
     try:
-        result = solve(
-            problem,
-            _DEFAULT_TOL if options.tol is None and options.rtol is None else options.tol,
-            rtol=options.rtol,
-            degree=options.degree,
-            seed=options.seed,
-            settings=settings,
-            certify=options.certify,
-            checkpoint=options.checkpoint,
-            callback=_print_step,
-        )
-        if result.certificate is None:
-            result = _with_certificate(problem, result, options.seed)
+        result = solve(task.problem, **task.options, settings=settings, callback=print_step)
+        if not (result.certificate or result.goal) and is_certifiable(task.problem.mesh):
+            result = _with_certificate(task.problem, result, task.options.get("seed", 0))
     except KeyboardInterrupt as interrupt:
         if unfinished := getattr(interrupt, "result", None):
-            _write(unfinished, options.output)
+            _write(unfinished, task)
         raise
-    _write(result, options.output)
+    _write(result, task)
     return 0 if result.converged else MISSED
 
 
@@ -157,30 +168,13 @@ def use_disk_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _print_step(step: Step) -> None:
-    active = sum(degree > 0 for degree in step.degrees)
-    print(
-        f"{step.number:4} {step.nodes:7} {active:5} {max(step.degrees, default=0):6} "
-        f"{max(step.ranks, default=1):4} {step.samples:7} {step.total:9.2e} {step.det:9.2e} "
-        f"{step.sto:9.2e} {step.alg:9.2e} {sum(step.seconds.values()):8.2f}  "
-        + ", ".join(step.decision),
-        flush=True,
-    )
-
-
-def _write(result: Result, folder: Path) -> None:
-    result.save(folder / "result.jaxtt")
-    result.report(folder)
-    integral = result.surrogate.integral()
-    # Not every terminal can show Greek letters.
-    print(result.reason.replace("η", "eta"), file=sys.stdout if result.converged else sys.stderr)
-    if result.certificate:
-        print(
-            f"Root mean square error: eta {float(result.estimate.total):.3g}, certified bound in "
-            f"the energy norm {result.certificate}."
-        )
-    print(
-        f"Integral of u: mean {float(integral.mean()):.8g}, standard deviation "
-        f"{float(integral.variance()) ** 0.5:.4g}, from {result.num_solves} solves in all."
-    )
-    print(f"Wrote result.jaxtt, history.csv, solution.vtu and summary.png to {folder}")
+def _write(result: Result, task: Task) -> None:
+    result.save(task.output / "result.jaxtt")
+    result.report(task.output)
+    files, goals = "result.jaxtt, history.csv, solution.vtu", by_name(result.goal)
+    found = summaries(goals, task.events)
+    if goals:
+        write_goals(found, result.converged, result.reason, task.output)
+        files += ", goals.json, goals.csv, sobol.csv"
+    print_result(result, found)
+    say(f"Wrote {files} and summary.png to {task.output}")

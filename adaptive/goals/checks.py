@@ -13,6 +13,7 @@ from ..estimators import SAFETY, STANDARD_ERRORS
 from .mesh_errors import mesh_errors
 from .samples import GoalSamples
 
+MEAN_ERRORS = 2.6  # standard errors of a mean, which hold it 99 times in 100
 _ROUNDING = 1e-12  # of a goal's size
 
 
@@ -20,7 +21,10 @@ _ROUNDING = 1e-12  # of a goal's size
 class GoalErrors:
     """Absolute root mean squares, with their allowance for chance."""
 
+    scatter: Float[np.ndarray, " goals"]
+    """Of the functions about their samples."""
     fit: Float[np.ndarray, " goals"]
+    """The same, or for an expected quantity what that leaves in the mean."""
     projection: Float[np.ndarray, " goals"]
     mesh: Float[np.ndarray, " goals"]
     cells: Float[np.ndarray, "goals m"]
@@ -32,15 +36,18 @@ class GoalErrors:
 
     @property
     def total(self) -> Float[np.ndarray, " goals"]:
+        return self.beside(self.fit)
+
+    def beside(self, fit: Float[np.ndarray, " goals"]) -> Float[np.ndarray, " goals"]:
         """The mesh's and the projection's errors often have one sign, and the fit's has none."""
-        return np.hypot(self.fit, self.projection + self.mesh) + _ROUNDING * self.sizes
+        return np.hypot(fit, self.projection + self.mesh) + _ROUNDING * self.sizes
 
 
 class Check:
     """It gathers batches of points at which the primal and the dual problems are solved.
 
     Args:
-        left_out: the fit's own estimate of each function's error.
+        left_out, mean_noise: the fit's own estimates of each function's error, and of its mean's.
     """
 
     def __init__(
@@ -48,16 +55,27 @@ class Check:
         samples: GoalSamples,
         functions: Sequence[FunctionalTT],
         left_out: Float[np.ndarray, " goals"],
+        mean_noise: Float[np.ndarray, " goals"],
     ) -> None:
-        self._samples, self._functions, self._left_out = samples, functions, left_out
+        self._samples, self.functions = samples, list(functions)
+        self._left_out, self._mean_noise = left_out, mean_noise
+        self._is_expected = samples.functionals.is_expected
         self._batches: list[tuple[np.ndarray, ...]] = []
         self._cells: np.ndarray | float = 0.0
         self._validation: tuple[np.ndarray, np.ndarray] | None = None
 
     def validate(self, points: ValidationPoints) -> None:
-        """Measure the fit at many points, if they are cheap."""
-        if (projected := self._samples.projected(points.y)) is not None:
-            self._validation = points.weights, self._fitted(points.y) - projected
+        """Measure the fit at many points, if they are cheap. Expected quantities get their mean
+        from them, with the function as a control variate.
+        """
+        if (projected := self._samples.projected(points.y)) is None:
+            return
+        misses = self._fitted(points.y) - projected
+        shifts = points.weights @ misses
+        for k in np.flatnonzero(self._is_expected):
+            self.functions[k] = self.functions[k] - shifts[k]
+        self._validation = points.weights, misses - self._is_expected * shifts
+        self._mean_noise = np.linalg.norm(points.weights[:, None] * (misses - shifts), axis=0)
 
     def add(self, points: ValidationPoints) -> None:
         functionals, y = self._samples.functionals, points.y
@@ -82,10 +100,12 @@ class Check:
             mean = shares @ squares
             return units * np.sqrt(mean + more * np.sqrt(shares**2 @ (squares - mean) ** 2))
 
-        fit = np.maximum(rms(*self._validation or (weights, misses)), self._left_out)
+        scatter = SAFETY * np.maximum(rms(*self._validation or (weights, misses)), self._left_out)
+        in_mean = np.minimum(scatter, MEAN_ERRORS * self._mean_noise)
         cells, mesh = np.asarray(self._cells), SAFETY * rms(weights, mesh)
         return GoalErrors(
-            SAFETY * fit,
+            scatter,
+            np.where(self._is_expected, in_mean, scatter),
             SAFETY * rms(weights, projection),
             mesh,
             cells * (mesh / cells.sum(axis=1).clip(1e-300))[:, None],
@@ -94,4 +114,4 @@ class Check:
         )
 
     def _fitted(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n goals"]:
-        return np.column_stack([function(y) for function in self._functions])
+        return np.column_stack([function(y) for function in self.functions])

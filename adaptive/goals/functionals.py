@@ -26,6 +26,7 @@ class Functionals:
     def __init__(self, discrete: DiscreteProblem, quantities: Mapping[str, Quantity]) -> None:
         self.discrete, space, boundary = discrete, discrete.elements, discrete.boundary
         self.forms = [_form(name, quantity, discrete) for name, quantity in quantities.items()]
+        self.is_expected = np.array([form.is_expected for form in self.forms])
         self.weights = np.column_stack([nodal_loads(space, form.moments) for form in self.forms])
         outlets = np.column_stack([form.outlets for form in self.forms])
         self.natural = outlets[boundary.natural].repeat(len(space.reference.side_weights), axis=0)

@@ -18,7 +18,7 @@ class Goal:
     Attributes:
         function: a scalar ``FunctionalTT``, with moments, Sobol indices and probabilities.
         error: an estimate of its absolute root mean square error, which bounds that of the ``mean``
-            and of the ``std`` too.
+            and of the ``std`` too. For an ``Expected`` quantity, that of the ``mean`` alone.
     """
 
     function: FunctionalTT

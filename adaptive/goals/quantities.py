@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Form:
     outlets: Bool[np.ndarray, " e"]
     is_mean: bool = False
     is_on_facets: bool = False
+    is_expected: bool = False
 
 
 class Quantity(ABC):
@@ -156,6 +157,27 @@ class BallMean(Quantity):
         if centre.shape != (mesh.dimension,) or not np.isfinite(centre).all():
             raise ValueError(f"centre must be {mesh.dimension} finite numbers, got {self.centre}.")
         return centre
+
+
+@dataclass(frozen=True, eq=False)
+class Expected(Quantity):
+    """Another quantity, of which only the mean over the parameters must meet the tolerance.
+
+    That takes far fewer samples where the quantity is rough in many parameters. The goal's
+    ``error`` is then that of its ``mean``, and ``function.error`` is the function's larger one.
+    """
+
+    quantity: Quantity
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.quantity, Quantity):
+            raise TypeError(f"Expected takes an Integral, Flux or BallMean, got {self.quantity!r}.")
+
+    def form(self, space: fem.Space) -> Form:
+        return replace(self.quantity.form(space), is_expected=True)
+
+    def resolving(self, mesh: fem.Mesh) -> fem.Mesh:
+        return self.quantity.resolving(mesh)
 
 
 def _facets(mesh: fem.Mesh, name: str) -> Int[np.ndarray, " _"]:

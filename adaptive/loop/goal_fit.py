@@ -14,7 +14,7 @@ from jaxtt.polynomials import Constant, FunctionalTT, Variables
 from jaxtt.trains import TT
 
 from ..discrete import POINTS
-from ..goals import Check, Goal, GoalErrors, GoalSamples
+from ..goals import MEAN_ERRORS, Check, Goal, GoalErrors, GoalSamples
 from . import steering
 from .learning_fit import LearnedFit, grown, mean_field, padded, trained
 from .plan import GoalPlan
@@ -45,26 +45,26 @@ def fitted_goals(
         with work.phase("fit"):
             fit, values = mean_field(plan, samples.source), samples(work.discrete.problem.centre)
             functions = [_constant(value, variables) for value in values[0]]
-            left_out = np.zeros(len(names))
+            left_out, noise = np.zeros(len(names)), np.full(len(names), np.inf)
     else:
         fit, steered = _learned(work, plan, samples, growth, settings)
         with work.phase("fit"):
             each = [steered.of_outputs([k], unit) for k, unit in enumerate(plan.allowed)]
             functions = list(map(partial(_function, variables), each, plan.allowed))
             left_out = np.array([expansion.error for expansion in each])
+            noise = np.sqrt([expansion.noise[0] for expansion in each])
 
     with work.phase("estimate"):
-        check = Check(samples, functions, left_out)
+        check = Check(samples, functions, left_out, noise)
         draw = partial(
             ValidationPoints.drawn, variables.laws, variables.laws, fit.terms, rng=work.rng
         )
-        check.validate(draw(int(np.clip(fit.num_samples // 4 * 2, *steering.VALIDATING_POINTS))))
         targets = np.array([target(Goal(function, 0.0).rms) for function in functions])
+        scatter = samples.functionals.is_expected * left_out / targets.clip(1e-150)
+        check.validate(draw(_validating_count(fit.num_samples, scatter.max())))
         errors = _checked(work, check, partial(draw, POINTS), targets)
-    goals = {
-        name: Goal(function.with_error(error), error)
-        for name, function, error in zip(names, functions, errors.total.tolist(), strict=True)
-    }
+    parts = zip(names, check.functions, errors.beside(errors.scatter), errors.total, strict=True)
+    goals = {name: Goal(f.with_error(own), float(error)) for name, f, own, error in parts}
     return GoalFit(**vars(fit) | {"goals": goals}, steered=steered, errors=errors)
 
 
@@ -106,6 +106,14 @@ def _function(variables: Variables, expansion: Expansion, allowed: float) -> Fun
 def _constant(value: float, variables: Variables) -> FunctionalTT:
     cores = [np.full((1, 1, 1), value), *[np.ones((1, 1, 1))] * (len(variables) - 1)]
     return (FunctionalTT if len(variables) else Constant)(TT(cores), variables)
+
+
+def _validating_count(samples: int, scatter: float) -> int:
+    """``scatter`` is the fit's error over the target of a mean, which these points must reach."""
+    least, most = steering.VALIDATING_POINTS
+    for_mean = min(MEAN_ERRORS * scatter / steering.MEAN_AIM, 1e6) ** 2
+    count = max(least, min(samples / 2, most), min(for_mean, steering.MEAN_POINTS * samples))
+    return int(count) // 2 * 2
 
 
 def _checked(

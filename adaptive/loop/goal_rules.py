@@ -131,7 +131,7 @@ class GoalRules:
             terms=terms,
             num_samples=max(growth.samples_for(len(terms)), len(fit.design.y)),
             allowed=tuple(allowed.tolist()),
-            accuracy=_accuracy(plan, fit, steering.GOAL_PROJECTION * max(wanted, 1) * targets),
+            accuracy=_accuracy(plan, fit, steering.GOAL_PROJECTION * max(mesh, 1) * targets),
         )
 
     def _terms(
@@ -143,12 +143,15 @@ class GoalRules:
         wanted: np.ndarray,
     ) -> tuple[Terms, np.ndarray]:
         """Also the fit's own errors at which its checked ones should be the ``wanted`` ones."""
-        growth = self._learning.growth(discrete)
+        growth, errors = self._learning.growth(discrete), fit.errors
+        # A mean gains twice from more samples: by the fit, and by the points that validate it.
+        powers = np.where(self._on(plan.discrete).is_expected, 0.5, 1.0)
+        wanted = wanted**powers * errors.fit.clip(1e-150) ** -powers * errors.scatter.clip(1e-150)
         if fit.steered is None:
             linear = linear_terms(to_host(estimate), growth)
             return np.vstack([fit.terms, linear]), wanted / steering.FIRST_OVERESTIMATE["sampled"]
         # Goals share the terms, so the one that is furthest from its target sets the pace.
-        room = float((wanted / fit.errors.fit.clip(1e-300)).min())
+        room = float((wanted / errors.scatter.clip(1e-150)).min())
         pace = room * fit.steered.error
         share = pace * (plan.allowed / wanted).max()
         allowed = wanted * np.clip(share, 1 / steering.SKEWED, math.sqrt(len(wanted)))

@@ -45,6 +45,8 @@ GOAL_FIELD = 3  # the separated field's error over the accuracy's square; most o
 DUAL_BASIS_SHARE = 0.1  # of the accuracy, is what the basis may miss of a solution or its dual
 SOLUTION_WEIGHT = 0.3  # of the solution's relative error, where the goals' choose the terms
 VALIDATING_POINTS = (1024, 4096)  # the least and the most projections that measure the fit
+MEAN_POINTS = 24  # the most of them for each sample, where a mean needs more
+MEAN_AIM = 0.6  # of those
 HARMLESS_RESIDUAL = 1e-3  # of the flux; a smaller residual is no sign of a faulty solver
 MOST_CHECKS = 4  # batches of solves that measure the mesh and the projection
 

@@ -144,6 +144,12 @@ def _obstacle(request: Request, history: Sequence[Step]) -> str | None:
                 f"the limit of {limit} {what} was reached. Raise Settings.{name}, use a higher "
                 "degree, or ask for a larger tolerance."
             )
+    if request.quantities and _is_out_of_reach(request, history):
+        return (
+            f"at the present rate it would take far more than {settings.max_samples} samples. If "
+            "only its mean matters, wrap it in adaptive.Expected. Else ask for a larger tolerance, "
+            "or raise Settings.max_samples."
+        )
     if settings.patience is not None and _is_stalled(request, history, settings.patience):
         what = "the error" if request.quantities else "η"
         return (
@@ -151,6 +157,17 @@ def _obstacle(request: Request, history: Sequence[Step]) -> str | None:
             "larger tolerance, weaken the field, or raise Settings.patience."
         )
     return None
+
+
+def _is_out_of_reach(request: Request, history: Sequence[Step]) -> bool:
+    """Whether dear fits on one mesh gain so slowly that twice their rate would not do."""
+    first, last = history[max(len(history) - 3, 0)], history[-1]
+    if first.nodes != last.nodes or last.samples < max(steering.DEAR_SAMPLES, 2 * first.samples):
+        return False
+    gain = request.progress(first) / request.progress(last) if request.progress(last) else 1.0
+    rate = max(2 * math.log(max(gain, 1), last.samples / first.samples), 1)
+    room = max(request.rules.settings.max_samples / last.samples, 1)
+    return math.log(max(request.progress(last), 1)) > rate * math.log(room)
 
 
 def _is_stalled(request: Request, history: Sequence[Step], steps: int) -> bool:

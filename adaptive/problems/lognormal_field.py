@@ -27,13 +27,19 @@ class LognormalField(ModalField):
     Args:
         modes: the functions γ_ℓ.
         mean: the mean of log a, in any form that ``AffineField`` takes.
+        names: of the parameters.
     """
 
     _exponential = True
 
-    def __init__(self, modes: Modes, mean: CellData = 0.0) -> None:
+    def __init__(
+        self, modes: Modes, mean: CellData = 0.0, *, names: Sequence[str] | None = None
+    ) -> None:
         self.modes, self.mean = modes, as_data(mean, "mean")
-        self.variables = Variables((jaxtt.Hermite(),) * len(modes))
+        law = jaxtt.Hermite()
+        self.variables = Variables.of(
+            law if names is None else dict.fromkeys(names, law), len(modes)
+        )
 
     def check(self, cloud: Table) -> None:
         if (size := np.abs(np.asarray(cloud.mean)).max()) > 200:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 import fem
-from fem.meshes import CellData, Data, Parametric, Sealed, Sites, Varying, lattice, named
+from fem.meshes import CellData, Data, Parametric, Sealed, Sites, Varying, lattice
 from fem.spaces import Boundary, Conditions, Equation, checked_film, tensor_at
 from jaxtt.backend import is_traced
 from jaxtt.polynomials import Basis, Variables, draw
@@ -31,7 +31,8 @@ class Problem(eqx.Module):
     """−div(a(x, y) K ∇u) + c u = source on the mesh, by default with u = 0 on its boundary.
 
     A function takes ``x``, with ``x[0]``, ``x[1]`` and in 3D ``x[2]`` the coordinates, and returns
-    an array shaped like ``x[0]``. The source and all boundary data may also be ``Random``.
+    an array shaped like ``x[0]``. The source and all boundary data may also be ``Random``. In a
+    dict, the key None stands for the whole domain, or for the boundary that has no other condition.
 
     Args:
         mesh: the first mesh, which ``solve`` refines.
@@ -195,9 +196,9 @@ def _varying(source: Any, sites: Sites) -> Varying:
         return Varying.of(x[:, :0], [])
     if isinstance(source, Parametric):
         return Varying.of(x, [("The source", numbers, source)])
-    rows, subdomains = numbers.reshape(sites.x.shape[1:]), sites.mesh.subdomains
+    rows = numbers.reshape(sites.x.shape[1:])
     pieces = [
-        ("The source", rows[named(subdomains, name, "subdomain")].ravel(), part)
+        ("The source", rows[sites.mesh.cells_of(name)].ravel(), part)
         for name, part in source.items()
     ]
     return Varying.of(x, pieces)

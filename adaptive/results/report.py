@@ -1,7 +1,7 @@
 """A result for people and other programs: a table, a VTU file and a figure."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -14,15 +14,24 @@ from matplotlib.ticker import MaxNLocator
 
 import fem
 from jaxtt.backend import PathLike, replacing
+from jaxtt.polynomials import plain_label, plot_density, plot_sobol
 
+from ..goals import Goal
 from ..surrogates import Surrogate
 from .history import Step
 from .maps import draw_map, draw_mesh
 
 Maps = dict[str, Float[np.ndarray, " nodes"]]
+Curves = dict[str, tuple[list[float], str]]
 
 
-def write_report(u: Surrogate, history: Sequence[Step], converged: bool, folder: PathLike) -> None:
+def write_report(
+    u: Surrogate,
+    history: Sequence[Step],
+    goals: Mapping[str, Goal],
+    converged: bool,
+    folder: PathLike,
+) -> None:
     target = Path(folder)
     target.mkdir(parents=True, exist_ok=True)
     maps = {"mean": np.asarray(u.mean()), "std": np.sqrt(np.asarray(u.variance()))}
@@ -31,7 +40,7 @@ def write_report(u: Surrogate, history: Sequence[Step], converged: bool, folder:
     with replacing(target / "solution.vtu") as scratch:
         _write_maps(u.space.elements, maps, scratch)
     with replacing(target / "summary.png") as scratch:
-        _figure(u, history, converged, maps).savefig(scratch, dpi=130, bbox_inches="tight")
+        _figure(u, history, goals, converged, maps).savefig(scratch, dpi=130, bbox_inches="tight")
 
 
 def _write_history(history: Sequence[Step], path: Path) -> None:
@@ -54,36 +63,56 @@ def _write_maps(elements: fem.Space, maps: Maps, path: Path) -> None:
     meshio.write(path, meshio.Mesh(points, cells, point_data=maps), file_format="vtu")
 
 
-def _figure(u: Surrogate, history: Sequence[Step], converged: bool, maps: Maps) -> Figure:
-    figure = Figure(figsize=(10, 8.4), layout="constrained")
+def _figure(
+    u: Surrogate, history: Sequence[Step], goals: Mapping[str, Goal], converged: bool, maps: Maps
+) -> Figure:
+    name, goal = next(iter(goals.items()), ("", None))
+    columns = 3 if goal and goal.std else 2
+    figure = Figure(figsize=(10, 8.4) if columns == 2 else (13, 7.6), layout="constrained")
     elements = u.space.elements
     is_solid, cells = elements.mesh.dimension == 3, len(elements.mesh.cells)
     grid, mean, deviation = (
-        figure.add_subplot(2, 2, place, projection="3d" if is_solid else None)
+        figure.add_subplot(2, columns, place, projection="3d" if is_solid else None)
         for place in (1, 2, 3)
     )
     draw_mesh(grid, elements.mesh)
     kind = "tetrahedra" if is_solid else "triangles"
     grid.set_title(f"Mesh: {cells:,} {kind} of degree {elements.degree}")
-    for axes, name, title, colours in (
+    for axes, key, title, colours in (
         (mean, "mean", "Mean", "viridis"),
         (deviation, "std", "Standard deviation", "magma"),
     ):
-        figure.colorbar(draw_map(axes, elements, maps[name], colours), ax=axes, shrink=0.85)
+        figure.colorbar(draw_map(axes, elements, maps[key], colours), ax=axes, shrink=0.85)
         axes.set_title(title)
-    convergence = figure.add_subplot(2, 2, 4)
-    _draw_convergence(convergence, history, u.space.mesh_weight, converged)
+    curves = _goal_curves(history, goals) if goals else _curves(history, u.space.mesh_weight)
+    _draw_convergence(figure.add_subplot(2, columns, 4), curves, converged)
+    if goal and goal.std:
+        plot_density(goal.function, ax=figure.add_subplot(2, 3, 5)).set_xlabel(plain_label(name))
+        plot_sobol(goal.function, ax=figure.add_subplot(2, 3, 6))
     return figure
 
 
-def _draw_convergence(axes: Axes, history: Sequence[Step], weight: float, converged: bool) -> None:
-    curves = {
+def _goal_curves(history: Sequence[Step], goals: Mapping[str, Goal]) -> Curves:
+    return {
+        f"{plain_label(name)}, relative": (
+            [step.goal_errors[k] / (goal.rms or 1) for step in history],
+            "-o",
+        )
+        for k, (name, goal) in enumerate(goals.items())
+    }
+
+
+def _curves(history: Sequence[Step], weight: float) -> Curves:
+    return {
         "η": ([step.total for step in history], "k-o"),
         f"mesh: {weight:.2g} η_det": ([weight * step.det for step in history], "C0--s"),
         "degrees: η_sto": ([step.sto for step in history], "C1--^"),
         "fit: η_alg": ([step.alg for step in history], "C2--v"),
     }
-    largest = max(step.total for step in history)
+
+
+def _draw_convergence(axes: Axes, curves: Curves, converged: bool) -> None:
+    largest = max(max(values) for values, _ in curves.values())
     for label, (values, style) in curves.items():
         # A part that is zero up to rounding would squeeze the others into a corner.
         axes.plot(np.ma.masked_less_equal(values, 1e-5 * largest), style, markersize=4, label=label)

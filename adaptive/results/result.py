@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jaxtt.backend import MAX_BYTES, FormatError, PathLike, read_archive, write_archive
 
 from ..estimators import RmsCertificate
-from ..goals import Goals
+from ..goals import Goals, by_name
 from ..surrogates import Estimate, Surrogate
 from .history import Step
 from .storage import pack_result, unpack_result
@@ -51,7 +51,7 @@ class Result:
         """Write history.csv, solution.vtu (mean and standard deviation) and summary.png."""
         from .report import write_report  # Matplotlib is slow to import.
 
-        write_report(self.surrogate, self.history, self.converged, folder)
+        write_report(self.surrogate, self.history, by_name(self.goal), self.converged, folder)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

@@ -38,7 +38,7 @@ def pack_result(parts: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
         "history": [asdict(step) for step in parts["history"]],
         "space": space,
         "certificate": parts["certificate"] and asdict(parts["certificate"]),
-        "goals": [[name, goal.error] for name, goal in goals.items()],
+        "goals": [[name, goal.error, goal.function.error] for name, goal in goals.items()],
         "has_one_goal": isinstance(parts["goal"], Goal),
     }
     estimate = {part.name: getattr(parts["estimate"], part.name) for part in fields(Estimate)}
@@ -69,9 +69,9 @@ def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
 
 def _unpack_goals(header: Mapping[str, Any], arrays: Arrays, variables: Variables) -> Goals:
     kind, goals = FunctionalTT if len(variables) else Constant, {}
-    for k, (name, error) in enumerate(header.get("goals", ())):
+    for k, (name, error, own) in enumerate(header.get("goals", ())):
         function = kind(TT(sequence(f"goals/{k}", arrays)), variables)
-        goals[name] = Goal(function.with_error(error), error)
+        goals[name] = Goal(function.with_error(own), error)
     return goals["goal"] if header.get("has_one_goal") else goals or None
 
 

@@ -123,7 +123,7 @@ class Galerkin:
 
     def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
         discrete, basis = self._discrete, self._basis
-        equation, boundary, assembly = discrete.equation, discrete.boundary, discrete.assembly
+        boundary, assembly = discrete.boundary, discrete.assembly
         values, is_random = (
             positive_values(discrete.coefficient, y),
             boundary.varying & ~boundary.free,
@@ -135,7 +135,7 @@ class Galerkin:
         loads = discrete.solver.residuals(values, y, known).T @ functions
         systems = np.empty((len(y), *[functions.shape[1]] * 2))
         for k, entries in enumerate(assembly.entries(values)):
-            matrix = assembly.whole(entries + assembly.entries_of(equation.lower(y[[k]])))
+            matrix = assembly.whole(entries + discrete.solver.lower_entries(y[[k]]))
             systems[k] = functions.T @ (matrix @ functions)
         # At an extreme contrast, rounding makes a system singular.
         systems += (

@@ -14,8 +14,8 @@ from .simplex import barycentric
 
 Data = float | Callable[[np.ndarray], ArrayLike]
 """A constant, or a function of ``x`` with ``x[0]``, ``x[1]`` and so on the coordinates."""
-NamedData = Data | Mapping[str, Data]
-"""Data for everywhere, or for each of some named parts of the mesh."""
+NamedData = Data | Mapping[Any, Data]
+"""Data for everywhere, or for each of some named parts of the mesh. None names it all."""
 CellData = NamedData | np.ndarray | str
 """Or an array on the cells or the points of the given mesh, or its name there."""
 
@@ -43,7 +43,7 @@ class Sites:
             return self._values(data, slice(None), name)
         values = np.zeros(self.x.shape[1:])
         for label, part in data.items():
-            members = named(self.mesh.subdomains, label, "subdomain")
+            members = self.mesh.cells_of(label)
             values[members] = self._values(part, members, name)
         return values
 
@@ -101,13 +101,3 @@ def evaluate(
         where = x[:, ~np.isfinite(values)][:, 0]
         raise ValueError(f"{name} is not finite at x = {where}. It must be finite on the domain.")
     return values
-
-
-def named(parts: Mapping[str, Any], name: str, kind: str) -> Any:
-    """``parts[name]``, or a ValueError that lists the names."""
-    if name not in parts:
-        raise ValueError(
-            f"Unknown {kind} name {name!r}. The mesh has {list(parts) or 'no such names'}. Name "
-            "its parts in fem.Mesh(..., boundaries=, subdomains=), or as physical groups in Gmsh."
-        )
-    return parts[name]

@@ -15,6 +15,7 @@ from . import bisection, conformity, curves, domains, files, validation
 from .bisection_rules import RULES
 from .blocks import Contents
 from .geometry import Geometry
+from .names import named
 from .parts import Parts, simplex_parts
 from .topology import Topology
 
@@ -66,8 +67,8 @@ class Mesh:
         given = [each for each in (triangles, cells) if each is not None]
         if len(given) != 1:
             raise TypeError("Mesh takes the points and one array of cells.")
-        named = (each or {} for each in (boundaries, subdomains, point_data, cell_data))
-        parts = _checked(validation.given_contents(points, given[0], *named), doubled_points)
+        groups = (each or {} for each in (boundaries, subdomains, point_data, cell_data))
+        parts = _checked(validation.given_contents(points, given[0], *groups), doubled_points)
         self._fill(_with_all_boundaries(parts))
 
     def _fill(self, parts: Parts, marks: np.ndarray | None = None) -> None:
@@ -75,8 +76,8 @@ class Mesh:
         if marks is None:
             marks = RULES[self.dimension].first_marks(self.points, self.cells, self.topology)
         self.marks = marks
-        named = (self.boundaries, self.subdomains, self.point_data, self.cell_data)
-        for array in (self.points, self.cells, marks, *(a for n in named for a in n.values())):
+        groups = (self.boundaries, self.subdomains, self.point_data, self.cell_data)
+        for array in (self.points, self.cells, marks, *(a for n in groups for a in n.values())):
             array.flags.writeable = False
 
     @classmethod
@@ -86,10 +87,10 @@ class Mesh:
         cells: np.ndarray,
         marks: np.ndarray,
         bulges: np.ndarray | None,
-        **named: Mapping[str, Any],
+        **groups: Mapping[str, Any],
     ) -> "Mesh":
         """A saved mesh, checked again. It goes on refining as the original would."""
-        contents = validation.given_contents(points, cells, **named, point_data={}, cell_data={})
+        contents = validation.given_contents(points, cells, **groups, point_data={}, cell_data={})
         parts = _with_all_boundaries(simplex_parts(contents, merge=False))
         conformity.check_cells(parts.points, parts.topology)
         RULES[points.shape[1]].rows(parts.cells, marks)
@@ -162,6 +163,12 @@ class Mesh:
         """Another name for ``cells``."""
         return self.cells
 
+    def cells_of(self, subdomain: str | None) -> Int[np.ndarray, " _"]:
+        """None stands for the whole domain. Raises ValueError for an unknown name."""
+        if subdomain is None:
+            return np.arange(len(self.cells))
+        return named(self.subdomains, subdomain, "subdomain")
+
     def to_skfem(self) -> skfem.MeshTri | skfem.MeshTet:
         """The same points and straight cells, in the same order."""
         kind = skfem.MeshTri if self.dimension == 2 else skfem.MeshTet
@@ -217,9 +224,9 @@ class Mesh:
 
     def __repr__(self) -> str:
         names = "".join(
-            f", {kind}={list(named)}"
+            f", {kind}={list(groups)}"
             for kind in ("boundaries", "subdomains", "point_data", "cell_data")
-            if (named := getattr(self, kind))
+            if (groups := getattr(self, kind))
         )
         kind = "triangles" if self.dimension == 2 else "tetrahedra"
         return f"Mesh({len(self.points)} points, {len(self.cells)} {kind}{names})"

@@ -116,7 +116,7 @@ class SampleSolver:
             parts.append(np.broadcast_to(lift, shape))
         sides, solutions = np.transpose(rights), np.array(parts)
         for k, entries in enumerate(self._assembly.entries(values)):
-            with self._inverses.of(entries + self._lower_entries(y[[k]])) as solve:
+            with self._inverses.of(entries + self.lower_entries(y[[k]])) as solve:
                 solutions[:, self._free, k] = solve(sides[k]).T
         return solutions
 
@@ -128,7 +128,7 @@ class SampleSolver:
         solutions[:, ~self._free] = boundary.given(y).T
         return solutions
 
-    def _lower_entries(self, y: Float[np.ndarray, "1 count"]) -> Float[np.ndarray, " entries"]:
+    def lower_entries(self, y: Float[np.ndarray, "1 count"]) -> Float[np.ndarray, " entries"]:
         if self._equation.boundary.film.random:
             return self._assembly.entries_of(self._equation.lower(y))
         return self._typical_lower_entries

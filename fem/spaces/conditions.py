@@ -45,10 +45,10 @@ class Conditions:
                 if kind != "dirichlet" and not rest[facets].all():
                     raise ValueError(f"{name} is given on sides that have a condition. Remove one.")
                 rest[facets] = False
-        # A zero is the default, and gives way to a Robin pair.
-        unnamed = [
-            k for k in ("robin", "dirichlet", "neumann") if not isinstance(given[k], Mapping)
-        ]
+        # A zero is the default, and gives way to any other condition for the rest.
+        keyed = {k: v[None] for k, v in given.items() if isinstance(v, Mapping) and None in v}
+        plain = [k for k in ("robin", "dirichlet", "neumann") if not isinstance(given[k], Mapping)]
+        given, unnamed = given | keyed, [*keyed, *plain]
         for kind in unnamed[1:]:
             if given[kind] != 0:
                 raise ValueError(
@@ -69,6 +69,8 @@ class Conditions:
 def _named_pieces(data: Any, mesh: Mesh, what: str) -> list[Any]:
     pieces = []
     for name, part in data.items() if isinstance(data, Mapping) else ():
+        if name is None:
+            continue
         facets = mesh.topology.facets.find(named(mesh.boundaries, name, "boundary"))
         if not mesh.topology.on_boundary[facets].all():
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from ..meshes import Sites, Varying, named
+from ..meshes import Sites, Varying
 from .boundary import Boundary, checked_film
 from .space import Space
 
@@ -140,7 +140,7 @@ def tensor_at(data: Any, sites: Sites) -> Tensor | None:
     points = q if any(map(callable, data.values())) else 1
     tensor = np.tile(np.eye(dimension), (m, points, 1, 1))
     for label, part in data.items():
-        members = named(sites.mesh.subdomains, label, "subdomain")
+        members = sites.mesh.cells_of(label)
         tensor[members] = _tensor(part, sites.x[:, members])
     return tensor
 

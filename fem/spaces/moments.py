@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..meshes import NamedData, evaluate, exponents, named
+from ..meshes import NamedData, evaluate, exponents
 from .reference_cell import shape_functions
 from .space import Space
 
@@ -81,7 +81,7 @@ def _weights(
         return evaluate(weight, x, "The weight")
     values = np.zeros(x.shape[1:])
     for label, part in weight.items():
-        at = np.isin(cells, named(space.mesh.subdomains, label, "subdomain"))
+        at = np.isin(cells, space.mesh.cells_of(label))
         values[at] = evaluate(part, x[:, at], "The weight")
     return values
 

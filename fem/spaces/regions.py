@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..meshes import NamedData, barycentric, evaluate, lattice, named, pieces, signed_volumes
+from ..meshes import NamedData, barycentric, evaluate, lattice, pieces, signed_volumes
 from .moments import Rule, moments, nodal_loads
 from .reference_cell import on_sides
 from .space import Space
@@ -37,10 +37,8 @@ def rules_in(space: Space, region: Region | None, *, coarser: bool = False) -> I
     ``coarser`` halves the divisions, and the difference shows the error of the cuts.
     """
     mesh, cut = space.mesh, np.zeros(0, dtype=int)
-    if region is None:
-        whole = np.arange(len(mesh.cells))
-    elif isinstance(region, str):
-        whole = named(mesh.subdomains, region, "subdomain")
+    if region is None or isinstance(region, str):
+        whole = mesh.cells_of(region)
     else:
         probes = space.geometry.map(lattice(mesh.dimension, _PROBES // len(mesh.cells)))
         inside = evaluate(region, probes, "The region") != 0

@@ -1,7 +1,7 @@
 """Fresh points at which to average the error of an expansion."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,8 @@ from jaxtyping import Float
 from ..polynomials import Basis, Hermite
 from .designs import christoffel_points, christoffel_weights
 from .terms import Terms
+
+_MIXED = 1024  # the most points of one mixture, whose weights cost the square of their number
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,11 @@ class ValidationPoints:
         """An even ``count`` of points for these terms in ``bases``. Without variables, one."""
         if not laws:
             return cls(np.zeros((1, 0)), np.ones(1), terms)
+        if count > _MIXED:
+            sizes = 2 * np.diff(np.linspace(0, count // 2, 1 - -count // _MIXED).astype(int))
+            parts = [cls.drawn(laws, bases, terms, size, rng) for size in sizes]
+            y, weights, starts = map(np.concatenate, zip(*map(astuple, parts), strict=True))
+            return cls(y, weights / len(parts), starts)
         half, use = count // 2, terms.sum(axis=0) + 1.0
         starts = terms[rng.integers(len(terms), size=half)]
         beyond = (

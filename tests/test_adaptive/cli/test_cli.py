@@ -61,6 +61,6 @@ def test_interrupt_writes_the_finished_steps(tmp_path, monkeypatch):
     def interrupt(step):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("adaptive.cli.command._print_step", interrupt)
+    monkeypatch.setattr("adaptive.cli.command.print_step", interrupt)
     assert run(tmp_path) == 130
     assert len(adaptive.load(tmp_path / "result.jaxtt").history) == 1
