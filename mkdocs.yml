@@ -11,6 +11,8 @@ nav:
   - functions.md
   - learning.md
   - solving.md
+  - goals.md
+  - files.md
   - problems.md
   - meshes.md
   - solvers.md

@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from . import solids
+from . import goals, solids
 from .standard import PROBLEMS
 
 FIELDS = ("affine", "lognormal")
@@ -27,6 +27,9 @@ for name in PROBLEMS:
     FULL[f"sweeps/{name}"] = ("standard.sweeps", [name])
 for first in range(100, 200, 25):  # The defaults were chosen on seeds below 40.
     FULL[f"random/seeds {first} to {first + 24}"] = ("standard.random", [first, 25])
+    FULL[f"goal errors/seeds {first} to {first + 24}"] = ("goals.random", [first, 25])
+for name, rtol in itertools.product(goals.CASES, (1e-2, 1e-3)):
+    FULL[f"goals/{name}/{rtol:g}"] = ("goals.race", [name, rtol])
 for name, seed in itertools.product(solids.PROBLEMS, range(3)):
     FULL[f"solids/{name}/seed {seed}"] = ("solids.run", [name, seed])
 FULL["growth in 3D"] = ("solids.growth", [])

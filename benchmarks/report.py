@@ -110,6 +110,14 @@ def _standard(case: Case) -> Case:
     }
 
 
+def _goal_race(case: Case) -> Case:
+    def cell(run: Case) -> str:
+        missed = "" if run["converged"] else ", missed"
+        return f"{run['seconds']:.3g} s, work {run['work']:.1e}, error {run['error']:.0e}{missed}"
+
+    return {name: cell(run) for name, run in case.items() if isinstance(run, dict)}
+
+
 def _solid_growth(case: Case) -> Case:
     small, large = case["small"], case["large"]
     both = {key: f"{small[key]:.3g} to {large[key]:.3g}" for key in small}
@@ -159,6 +167,8 @@ _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
     "standard": ("Standard problems", _standard),
     "sweeps": ("The same with a sweep of ALS", _outcome),
     "random": ("Random problems", _random),
+    "goal errors": ("Goals of random problems", _random),
+    "goals": ("The mean of a goal", _goal_race),
     "solids": ("Problems in 3D", _outcome),
     "growth in 3D": ("Ten times the unknowns in 3D", _solid_growth),
     "runs": ("Whole runs", _run),

@@ -13,10 +13,10 @@ from typing import Any
 from fem.meshes import nearest
 
 _MAX_BYTES = 2**24
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
 _KINDS = {float: "a number", int: "a whole number", str: "text in quotes", bool: "true or false"}
 REQUIRED: Any = object()
 
@@ -135,7 +135,7 @@ def is_number(value: Any) -> bool:
 
 def _decoded(data: bytes) -> str:
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if b"\0" in data else "utf-8"
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:

@@ -68,8 +68,7 @@ def _print_goal(name: str, summary: Mapping[str, Any]) -> None:
     ranked = sorted(summary["sobol"].items(), key=lambda entry: -entry[1]["total"])
     width = max((len(of) for of, _ in ranked[:_SHOWN_INDICES]), default=0)
     for of, shares in ranked[:_SHOWN_INDICES]:
-        say(
-            f"  Sobol index of {of:{width}}  first {shares['first']:.3f}, total {shares['total']:.3f}"
-        )
+        both = f"first {shares['first']:.3f}, total {shares['total']:.3f}"
+        say(f"  Sobol index of {of:{width}}  {both}")
     if len(ranked) > _SHOWN_INDICES:
         say(f"  {len(ranked) - _SHOWN_INDICES} smaller ones are in sobol.csv.")

@@ -58,7 +58,7 @@ def read_task(path: Path) -> Task:
 
 def _settings(table: Entries) -> dict[str, Any]:
     table.only(*(setting.name for setting in fields(Settings)))
-    settings = {key: None if value == "none" else value for key, value in table.values.items()}
+    settings: dict[str, Any] = {k: None if v == "none" else v for k, v in table.values.items()}
     with table.blamed():
         Settings(**settings)
     return settings
@@ -124,7 +124,7 @@ def _tensor(table: Entries, dimension: int) -> Any:
 
 def _conditions(file: Entries, mesh: fem.Mesh) -> dict[str, Any]:
     named: dict[str, dict[Any, Any]] = {kind: {} for kind in _CONDITIONS}
-    tables: dict[str | None, Entries] = {**file.tables("boundaries", mesh.boundaries)}
+    tables: dict[str | None, Entries] = dict(file.tables("boundaries", mesh.boundaries).items())
     if "other_boundaries" in file:
         tables[None] = file.table("other_boundaries")
     for group, table in tables.items():

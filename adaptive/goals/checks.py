@@ -14,7 +14,7 @@ from .mesh_errors import mesh_errors
 from .samples import GoalSamples
 
 MEAN_ERRORS = 2.6  # standard errors of a mean, which hold it 99 times in 100
-_ROUNDING = 1e-12  # of a goal's size
+_ROUNDING = 1e-13  # of a goal's size
 
 
 @dataclass(frozen=True, eq=False)

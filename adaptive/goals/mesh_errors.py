@@ -11,6 +11,7 @@ from .functionals import Functionals
 from .quantities import Form
 
 _CANCELLED = 0.2  # of local errors that cancel still counts, as their sum is only so exact
+_SPLIT = 2  # the gradients that show how a flux splits are inexact themselves
 _GAP = 2 / 3  # of the box around a parabola lies under it
 
 
@@ -24,7 +25,8 @@ def mesh_errors(
     discrete, (u, *duals) = functionals.discrete, solutions
     residuals, field, film = discrete.residuals, discrete.coefficient(y), discrete.boundary.film(y)
     bubbles, cells, products = residuals.form.bubbles, [], []
-    primal = residuals.beyond(field, film, u, residuals.loads(to_host(discrete.source), y)[1])
+    loads = np.asarray(residuals.loads(to_host(discrete.source), y)[1])
+    primal = residuals.beyond(field, film, u, loads)
     for k, (form, z) in enumerate(zip(functionals.forms, duals, strict=True)):
         counts = functionals.natural[:, [k]]
         inflow = bubbles.trace.T @ (discrete.boundary.weights[:, None] * film * counts)
@@ -39,6 +41,7 @@ def mesh_errors(
             SATURATIONS[discrete.elements.kind] ** 2 * local
             + _of_cuts(functionals, form, u + discrete.boundary.level)
             + _of_boundary_values(functionals, field, z)
+            + _of_junctions(functionals, k, field, u)
             + _of_curves(functionals, k, y, field, u, z, offset)
         )
         products.append(np.sqrt(primal.energy * dual.energy))
@@ -69,6 +72,36 @@ def _of_boundary_values(
         return missed[:, :1]
     slopes = np.sqrt(discrete.equation.tensor_scale * _slope_squares(functionals, z))
     return missed.sum(axis=1, keepdims=True) * field.mean(axis=1) * slopes
+
+
+def _of_junctions(
+    functionals: Functionals,
+    k: int,
+    field: Float[np.ndarray, "m q n"],
+    u: Float[np.ndarray, "size n"],
+) -> Float[np.ndarray, "m #n"]:
+    """Where an outlet meets another Dirichlet boundary, their flux densities may differ."""
+    discrete, shares = functionals.discrete, functionals.shares[:, k]
+    space, is_split = discrete.elements, (shares > 0) & (shares < 1)
+    at = np.flatnonzero(discrete.boundary.is_dirichlet & is_split[space.facet_nodes].any(axis=1))
+    errors, reference, geometry = np.zeros(field[:, 0].shape), space.reference, space.geometry
+    if not len(at):
+        return errors
+    cells, sides = space.mesh.topology.neighbours[at, 0], space.mesh.topology.sides[at, 0]
+    metrics = discrete.equation.metrics[cells].mean(axis=1)
+    normals = np.einsum("fa,fab,fbc->fc", geometry.normals[at], geometry.jacobians[cells], metrics)
+    normals *= (geometry.facet_sizes[at] / geometry.determinants[cells])[:, None]
+    nodes, slopes = space.dofs[cells], reference.side_gradients[:, sides]
+    fluxes = np.einsum("fc,cfgl->fgl", normals, slopes) @ u[nodes]
+    fluxes *= reference.side_values[sides] @ reference.projection @ field[cells]
+    tests = reference.side_values[sides].transpose(0, 2, 1) * reference.side_weights
+    counted = is_split[nodes] & tests.any(axis=2)
+    wrong = counted * (functionals.forms[k].outlets[at, None] - shares[nodes])
+    of_nodes = np.zeros(u.shape)
+    np.add.at(of_nodes, nodes, wrong[..., None] * tests @ fluxes)
+    parts = counted / np.bincount(nodes.ravel(), counted.ravel(), len(u)).clip(1)[nodes]
+    np.add.at(errors, cells, (parts[..., None] * np.abs(of_nodes[nodes])).sum(axis=1))
+    return _SPLIT * errors
 
 
 def _of_curves(

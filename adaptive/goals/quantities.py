@@ -155,7 +155,7 @@ class BallMean(Quantity):
     def _centre(self, mesh: fem.Mesh) -> Float[np.ndarray, " d"]:
         centre = np.asarray(self.centre, dtype=float)
         if centre.shape != (mesh.dimension,) or not np.isfinite(centre).all():
-            raise ValueError(f"centre must be {mesh.dimension} finite numbers, got {self.centre}.")
+            raise ValueError(f"centre must be {mesh.dimension} finite numbers, got {centre}.")
         return centre
 
 

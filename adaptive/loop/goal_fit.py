@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -65,7 +65,7 @@ def fitted_goals(
         errors = _checked(work, check, partial(draw, POINTS), targets)
     parts = zip(names, check.functions, errors.beside(errors.scatter), errors.total, strict=True)
     goals = {name: Goal(f.with_error(own), float(error)) for name, f, own, error in parts}
-    return GoalFit(**vars(fit) | {"goals": goals}, steered=steered, errors=errors)
+    return replace(GoalFit(**vars(fit), steered=steered, errors=errors), goals=goals)
 
 
 def goal_targets(

@@ -2,7 +2,7 @@
 
 from .affine_field import AffineField
 from .covariance import matern, squared_exponential
-from .field import FieldTrain, Table, tabulate
+from .field import Field, FieldTrain, Table, tabulate
 from .lognormal_field import LognormalField
 from .modes import Modes, fourier_modes
 from .problem import Problem
@@ -10,6 +10,6 @@ from .random_data import Random
 from .sampled_field import SampledField
 
 __all__ = [
-    "AffineField", "FieldTrain", "LognormalField", "Modes", "Problem", "Random", "SampledField",
-    "Table", "fourier_modes", "matern", "squared_exponential", "tabulate",
+    "AffineField", "Field", "FieldTrain", "LognormalField", "Modes", "Problem", "Random",
+    "SampledField", "Table", "fourier_modes", "matern", "squared_exponential", "tabulate",
 ]  # fmt: skip

@@ -82,7 +82,7 @@ class Galerkin:
         coordinates = np.vstack(to_host(found))[: len(y), :size]
         # In far tails the contrast is too high for the short sum.
         failed = (np.concatenate(misfits) > self._max_misfit) | np.isnan(coordinates).any(axis=1)
-        numbers, tested = np.flatnonzero(failed), self._tested(thetas, coordinates)
+        numbers, tested = np.flatnonzero(failed), self._tested(thetas, np.nan_to_num(coordinates))
         for batch in in_blocks(numbers, _BATCH) if len(numbers) else ():
             coordinates[batch] = self._unseparated(y[batch])
             if sums.tests.any():

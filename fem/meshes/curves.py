@@ -33,7 +33,8 @@ class Gaps:
     @classmethod
     def of(cls, topology: Topology, geometry: Geometry, outline: Bool[np.ndarray, " e"]) -> "Gaps":
         if geometry.bulges is None:
-            return cls(*np.zeros((2, len(topology.corners))), np.zeros(len(outline)))
+            none = np.zeros(len(topology.corners))
+            return cls(none, none, np.zeros(len(outline)))
         dimension = geometry.origins.shape[1]
         facets, lacking = topology.facets.of_cells, dimension - np.arange(dimension + 1)
         has_edge = (subsets(dimension, 2) != lacking[:, None, None]).all(axis=2)

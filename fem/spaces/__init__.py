@@ -2,9 +2,9 @@
 
 from .boundary import Boundary, checked_film
 from .bubbles import Bubbles
+from .cell_moments import Moments, moments, nodal_loads
 from .conditions import Conditions
 from .equation import Equation, Tensor, metrics, tensor_at, times
-from .moments import Moments, moments, nodal_loads
 from .reference_cell import ELEMENTS, on_sides, reference
 from .regions import Region, integration_weights, rules_in, rules_on
 from .space import Space

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from ..meshes import barycentric, exponents, subsets
+from .cell_moments import MORE_DEGREES, Moments, in_monomials
 from .equation import Equation
-from .moments import MORE_DEGREES, Moments, in_monomials
 from .quadrature import rule
 from .reference_cell import on_sides, reference
 

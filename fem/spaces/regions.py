@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ..meshes import NamedData, barycentric, evaluate, lattice, pieces, signed_volumes
-from .moments import Rule, moments, nodal_loads
+from .cell_moments import Rule, moments, nodal_loads
 from .reference_cell import on_sides
 from .space import Space
 

@@ -5,7 +5,7 @@ from .functional import Constant, FunctionalTT, degree_sizes
 from .law import Law
 from .loading import load
 from .moments import faint_level, rounding_noise, sandwich
-from .plots import plot_density, plot_sobol
+from .plots import plain_label, plot_density, plot_sobol
 from .sensitivity import Sobol
 from .special_cores import product, selection
 from .tables import column_labels, in_order
@@ -21,6 +21,6 @@ from .variables import (
 __all__ = [
     "Basis", "Constant", "FunctionalTT", "Hermite", "Law", "Laws", "Legendre", "Sobol", "Variables",
     "column_labels", "degree_sizes", "describe_bases", "draw", "faint_level", "gaussian_copula",
-    "in_order", "load", "plot_density", "plot_sobol", "product", "restore_bases", "rounding_noise",
-    "sandwich", "selection",
+    "in_order", "load", "plain_label", "plot_density", "plot_sobol", "product", "restore_bases",
+    "rounding_noise", "sandwich", "selection",
 ]  # fmt: skip

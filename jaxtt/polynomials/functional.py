@@ -68,7 +68,7 @@ class FunctionalTT(VectorSpace):
     def _each(self, error: ArrayLike) -> Float[np.ndarray, " outputs"]:
         errors = np.asarray(error, dtype=float)
         if errors.shape not in ((), self.output_shape) or not (errors >= 0).all():
-            raise ValueError(f"error must not be negative, for all outputs or each. Got {error}.")
+            raise ValueError(f"error must not be negative, for all outputs or each. Got {errors}.")
         return np.broadcast_to(errors, self.output_shape).ravel()
 
     def with_error(self, error: ArrayLike, *, relative: bool = False) -> Self:
@@ -332,6 +332,9 @@ class FunctionalTT(VectorSpace):
 
 class Constant(FunctionalTT):
     """A scalar function of no variables. Its one core would else pass for that of the outputs."""
+
+    def __init__(self, coefficients: TT, bases: Laws, *, error: ArrayLike | None = None) -> None:
+        super().__init__(coefficients, bases, error=error)
 
     @property
     def output_shape(self) -> tuple[int, ...]:

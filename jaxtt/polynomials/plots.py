@@ -27,7 +27,7 @@ def plot_sobol(f: FunctionalTT, *, output: int | None = None, ax: "Axes | None" 
     shares = f.sobol()
     first, total = (np.asarray(share)[at] for share in shares)
     order = np.argsort(-total, kind="stable")[:_MOST_BARS]
-    names = np.array([name.replace("$", r"\$") for name in shares.by_name()])
+    names = np.array([plain_label(name) for name in shares.by_name()])
     ax.barh(np.arange(len(order)), total[order], color="#9ecae1", label="total")
     ax.barh(np.arange(len(order)), first[order], height=0.45, color="#08519c", label="first order")
     ax.set_yticks(np.arange(len(order)), names[order])
@@ -59,6 +59,11 @@ def plot_density(f: FunctionalTT, *, output: int | None = None, ax: "Axes | None
     ax.set(ylabel="density", title="Density", ylim=(0, None))
     ax.legend()
     return ax
+
+
+def plain_label(name: str) -> str:
+    """Matplotlib would read what stands between dollar signs as a formula."""
+    return name.replace("$", r"\$")
 
 
 def _output(f: FunctionalTT, output: int | None) -> tuple[int, ...]:

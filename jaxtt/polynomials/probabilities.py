@@ -110,9 +110,9 @@ def probability(
         )
     if note := " ".join(notes):
         warnings.warn(note, stacklevel=3)
-    parts = (hits / count, lower, upper, resolved & (errors is not None))
-    value, lower, upper, resolved = (part if np.ndim(part) else part.item() for part in parts)
-    return Probability(value=value, lower=lower, upper=upper, resolved=resolved, note=note)
+    parts: Any = (hits / count, lower, upper, resolved & (errors is not None))
+    value, low, high, is_sure = (part if np.ndim(part) else part.item() for part in parts)
+    return Probability(value=value, lower=low, upper=high, resolved=is_sure, note=note)
 
 
 def _moved(distances: Float[np.ndarray, "n *outputs"], error: Any) -> np.ndarray:

@@ -57,6 +57,13 @@ def test_own_mesh_certified_and_resumed(tmp_path, capsys):
     assert adaptive.load(tmp_path / "result.jaxtt").certificate.upper < 5e-3
 
 
+@pytest.mark.parametrize("name", ["ball", "disc"])
+def test_mesh_that_cannot_be_certified_is_solved_without(tmp_path, capsys, name):
+    flags = ["--mesh", str(DATA / f"gmsh/{name}.msh"), "--modes", "0", "--rtol", "0.3"]
+    assert run(tmp_path, *flags) == 0 and "certified" not in capsys.readouterr().out
+    assert run(tmp_path, *flags, "--certify") == 2
+
+
 def test_interrupt_writes_the_finished_steps(tmp_path, monkeypatch):
     def interrupt(step):
         raise KeyboardInterrupt
