@@ -85,7 +85,9 @@ class Equation:
     def source_loads(self, values: Float[np.ndarray, "points n"]) -> Float[np.ndarray, "size n"]:
         space = self.space
         weighted = values.reshape(*space.weights.shape, -1) * space.weights[:, :, None]
-        return space.scatter @ (space.reference.values.T @ weighted).reshape(-1, values.shape[1])
+        return space.scatter @ (space.reference.values.T @ weighted).reshape(
+            space.dofs.size, values.shape[1]
+        )
 
     def fluxes(self, slopes: Float[np.ndarray, "m d q n"]) -> Float[np.ndarray, "m d q n"]:
         """K times them."""

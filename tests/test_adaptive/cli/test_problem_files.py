@@ -58,7 +58,7 @@ def test_goals_are_printed_and_written(tmp_path, capsys):
 def test_any_editor(tmp_path, encoding, end):
     (tmp_path / "p.toml").write_bytes(WALL.replace("\n", end).encode(encoding))
     task = read_task(tmp_path / "p.toml")
-    assert task.problem.names == ("=Wärme, $k$", "left dirichlet")
+    assert task.problem.variables.names == ("=Wärme, $k$", "left dirichlet")
     assert task.events == {"+outflow": {"above": 20}}
 
 

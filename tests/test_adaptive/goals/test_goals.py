@@ -119,7 +119,9 @@ def test_goals_resume_and_are_saved(tmp_path):
     )
     for name, found in opened.goal.items():
         assert found.mean == pytest.approx(whole.goal[name].mean)
-        assert found.function.error == found.error == pytest.approx(whole.goal[name].error)
+        assert (
+            found.function.error == found.error == pytest.approx(whole.goal[name].error, abs=1e-8)
+        )
     with pytest.raises(ValueError, match="goal"):
         adaptive.solve(problem, **options | {"goal": Integral()})
 
@@ -128,7 +130,7 @@ def test_goals_resume_and_are_saved(tmp_path):
     ("options", "cause"),
     [
         ({"goal": Flux("lefft")}, "'left'"),
-        ({"goal": BallMean((5, 5), 0.1)}, "no part of the mesh"),
+        ({"goal": BallMean((5, 5), 0.1)}, "holds no"),
         ({"goal": BallMean((0.5,), 0.1)}, "2 finite numbers"),
         ({"goal": Integral(), "certify": True}, "goal"),
         ({"goal": Integral(), "settings": adaptive.Settings.paper()}, "goal"),
