@@ -10,8 +10,8 @@ import skfem
 from skfem.helpers import dot, grad
 
 import adaptive
-from adaptive.cli import use_disk_cache
 from fem.meshes import Sites
+from jaxtt.backend import use_disk_cache
 from jaxtt.learning import Design, Terms, design_matrix
 
 from . import timing

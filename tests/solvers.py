@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,3 +43,18 @@ class DiesOnce:
 
 def simulator(y):
     return np.exp(0.7 * y[:, 0] * y[:, 2]) / y[:, 1]
+
+
+@dataclass
+class Logged:
+    """It notes each solve that it finishes."""
+
+    log: Path
+    seconds: float = 0.0
+
+    def __call__(self, space, y):
+        time.sleep(self.seconds)
+        rows = plain(space, y)
+        with self.log.open("a") as file:
+            file.writelines(f"{space.size} {hash(tuple(row))}\n" for row in y)
+        return rows

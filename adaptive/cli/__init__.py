@@ -1,5 +1,5 @@
 """The command line."""
 
-from .command import main, use_disk_cache
+from .command import main
 
-__all__ = ["main", "use_disk_cache"]
+__all__ = ["main"]

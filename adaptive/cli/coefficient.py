@@ -9,7 +9,7 @@ import numpy as np
 
 import fem
 from fem.meshes import Sites
-from jaxtt.backend import wrap
+from jaxtt.backend import deferred
 from jaxtt.polynomials import Basis, Hermite, Legendre
 
 from ..problems import (
@@ -57,7 +57,9 @@ def field_of(file: Entries, materials: Materials, mesh: fem.Mesh) -> Field:
         none = np.zeros((*sites.x.shape[1:], 0))
         return np.concatenate([none, *(part.modes.shapes(sites) for part in parts)], axis=2)
 
-    modes = Modes(wrap(np.concatenate([[], *(part.modes.amplitudes for part in parts)])), shapes)
+    modes = Modes(
+        deferred(np.concatenate([[], *(part.modes.amplitudes for part in parts)])), shapes
+    )
     if is_lognormal:
         return LognormalField(modes, mean, names=list(laws))
     return AffineField(modes, mean, laws=laws or None)

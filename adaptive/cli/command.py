@@ -1,16 +1,14 @@
 """The ``jaxtt`` command."""
 
 import argparse
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import jax
-
 import fem
+from jaxtt.backend import require_writable, use_disk_cache
 
 from ..estimators import certify_rms, is_certifiable
 from ..goals import by_name
@@ -25,6 +23,8 @@ _FIELDS = {"affine": AffineField, "lognormal": LognormalField}
 _DEFAULT_TOL = 1e-3
 _OF_PROBLEM = ("field", "decay", "modes", "domain", "mesh")
 _OF_SOLVE = ("tol", "rtol", "degree", "seed", "certify", "checkpoint")
+_FILES = ("result.jaxtt", "history.csv", "solution.vtu", "summary.png")
+_GOAL_FILES = ("goals.json", "goals.csv", "sobol.csv")
 MISSED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
@@ -129,8 +129,8 @@ def _solve(flags: argparse.Namespace) -> int:
         **task.settings
     )
     task.output.mkdir(parents=True, exist_ok=True)
-    if not os.access(task.output, os.W_OK):
-        raise PermissionError(f"Cannot write to {task.output}. Choose another --output.")
+    for name in _FILES + _GOAL_FILES * bool(task.options.get("goal")):
+        require_writable(task.output / name)
     if not flags.no_cache:
         use_disk_cache()
 
@@ -139,8 +139,8 @@ def _solve(flags: argparse.Namespace) -> int:
         result = solve(task.problem, **task.options, settings=settings, callback=print_step)
         if not (result.certificate or result.goal) and is_certifiable(task.problem.mesh):
             result = _with_certificate(task.problem, result, task.options.get("seed", 0))
-    except KeyboardInterrupt as interrupt:
-        if unfinished := getattr(interrupt, "result", None):
+    except (KeyboardInterrupt, OSError) as error:
+        if unfinished := getattr(error, "result", None):
             _write(unfinished, task)
         raise
     _write(result, task)
@@ -155,26 +155,11 @@ def _with_certificate(problem: Problem, result: Result, seed: int) -> Result:
         raise
 
 
-def use_disk_cache() -> None:
-    """Keep compiled kernels in the user's cache folder, or where JAX is already told to."""
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxtt"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return  # A read-only home only costs the time to compile.
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    # JAX skips kernels that compile in under a second, and that is all of ours.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def _write(result: Result, task: Task) -> None:
-    result.save(task.output / "result.jaxtt")
+    found = summaries(by_name(result.goal), task.events)
+    print_result(result, found)  # first, as the disk may be full
+    result.save(task.output / _FILES[0])
     result.report(task.output)
-    files, goals = "result.jaxtt, history.csv, solution.vtu", by_name(result.goal)
-    found = summaries(goals, task.events)
-    if goals:
+    if found:
         write_goals(found, result.converged, result.reason, task.output)
-        files += ", goals.json, goals.csv, sobol.csv"
-    print_result(result, found)
-    say(f"Wrote {files} and summary.png to {task.output}")
+    say(f"Wrote {', '.join(_FILES + _GOAL_FILES * bool(found))} to {task.output}")

@@ -67,7 +67,8 @@ def solve(
             a solver that returns NaN or a wrong shape, or if ``certify`` or the exact
             estimator is asked for on a problem that it does not cover.
         RuntimeError: if the solver raises. The message names the sample.
-        KeyboardInterrupt: on Ctrl-C. Its attribute ``result`` holds the finished steps, or None.
+        KeyboardInterrupt, OSError: on Ctrl-C, or if the checkpoint cannot be written. Their
+            attribute ``result`` holds the finished steps, or None.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an adaptive.Problem, got {type(problem).__name__}.")
@@ -97,7 +98,7 @@ def solve(
         keeper=file,
     )
     verdict = Verdict()
-    with carrying(lambda: verdict.result):
+    with carrying(lambda: verdict.result, OSError):
         if file and (saved := file.read(request.rules.plan_type)):
             verdict, first = Verdict(*judged(request, saved[0])), saved[1]
         else:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from fem.meshes import Data, Sealed, Sites
 from fem.solving import Coefficient, ParametricCoefficient
-from jaxtt.backend import Array, as_floats, is_traced, unwrap, wrap
+from jaxtt.backend import Array, Deferred, as_floats, deferred, is_traced, unwrap
 from jaxtt.polynomials import Basis, Hermite, Laws, Variables
 from jaxtt.trains import contract_rows
 
@@ -75,7 +75,7 @@ def as_data(data: Any, name: str) -> Any:
             f"{name} must be a number, a function of x, a dict of those by subdomain, or a value "
             f"for each cell or point that is not traced, got shape {number.shape}."
         )
-    return wrap(number.astype(float))
+    return deferred(number.astype(float))
 
 
 def independent_variables(laws: Laws, count: int) -> Variables:
@@ -90,7 +90,7 @@ def independent_variables(laws: Laws, count: int) -> Variables:
 
 def tabulate(data: Any, sites: Sites, name: str) -> Array:
     """The values at the sites. A number stays one, so it may be traced."""
-    return data if isinstance(data, jax.Array) else sites.values(data, name)
+    return data if isinstance(data, jax.Array | Deferred) else sites.values(data, name)
 
 
 class Field(eqx.Module):

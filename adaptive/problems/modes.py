@@ -12,7 +12,7 @@ from scipy.special import zeta
 
 import fem
 from fem.meshes import CellData, Sites
-from jaxtt.backend import as_floats, is_traced, to_host, wrap
+from jaxtt.backend import as_floats, deferred, is_traced, to_host
 
 from .covariance import Kernel, karhunen_loeve
 
@@ -82,7 +82,7 @@ class Modes(eqx.Module):
             count: from 1 to 500.
         """
         spline, amplitudes, left_out = karhunen_loeve(mesh, kernel, count)
-        return cls(wrap(amplitudes), lambda sites: spline(sites.x), left_out)
+        return cls(deferred(amplitudes), lambda sites: spline(sites.x), left_out)
 
     def __repr__(self) -> str:
         if self.variance_left_out is None:
@@ -123,4 +123,4 @@ def _amplitudes(values: ArrayLike, count: int) -> Float[jax.Array, " count"]:
         raise ValueError(
             f"amplitudes must be one number or have shape ({count},), got {array.shape}."
         )
-    return wrap((array if is_traced(array) else np.asarray(array)) * np.ones(count))
+    return deferred((array if is_traced(array) else np.asarray(array)) * np.ones(count))

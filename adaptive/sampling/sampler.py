@@ -50,6 +50,7 @@ class Sampler:
             raise TypeError(f"solver must be a function(space, y), got {type(solver).__name__}.")
         self.solver, self._workers, self._batch_size = solver, Workers(executor), batch_size
         self.is_foreign, self._keeper = solver is not None, keeper
+        self._for_workers: partial[Any] | None = None
 
     def __call__(
         self, discrete: DiscreteProblem, y: Float[np.ndarray, "n count"], first: int
@@ -74,11 +75,13 @@ class Sampler:
                         keeper.keep(elements, y[at], solutions[at])
                     progress(len(at))
 
-            jobs = [self._job(discrete, y[rows], first + int(rows[0])) for rows in batches]
+            jobs = [(y[rows], first + int(rows[0])) for rows in batches]
             # Workers that are threads share this setting.
             is_alone = self.is_foreign and not self._workers.is_parallel
             with threadpool_limits(None if is_alone else 1):
-                self._workers.run(jobs, receive, patient=keeper is not None)
+                self._workers.run(
+                    self._function(discrete), jobs, receive, patient=keeper is not None
+                )
         return solutions
 
     def _batches(self, rows: Int[np.ndarray, " n"]) -> list[Int[np.ndarray, " _"]]:
@@ -93,15 +96,16 @@ class Sampler:
         size = self._batch_size or size
         return [rows[at : at + size] for at in range(0, len(rows), size)]
 
-    def _job(
-        self, discrete: DiscreteProblem, y: Float[np.ndarray, "n count"], first: int
-    ) -> partial[Any]:
-        if self._workers.is_parallel:
+    def _function(self, discrete: DiscreteProblem) -> Callable[..., Any]:
+        """Of the parameters and their first row's number. There is one for each mesh."""
+        if not self._workers.is_parallel:
+            if self.solver is None:
+                return lambda y, first: discrete.solve(y)
+            return partial(solved_rows, self.solver, discrete.elements)
+        if self._for_workers is None or self._for_workers.args[1] is not discrete.elements:
             solver = self.solver or BuiltIn(discrete.solver, discrete.coefficient)
-            return partial(on_worker, solver, discrete.elements, y, first)
-        if self.solver is None:
-            return partial(discrete.solve, y)
-        return partial(solved_rows, self.solver, discrete.elements, y, first)
+            self._for_workers = partial(on_worker, solver, discrete.elements)
+        return self._for_workers
 
 
 def disagreement(discrete: DiscreteProblem, snapshots: Snapshots) -> float:

@@ -60,6 +60,9 @@ class Assembly:
     def upper(self, entries: Shaped[np.ndarray, " entries"]) -> sp.csc_matrix:
         return sp.csc_matrix((entries, self._rows, self._starts), (self.size, self.size))
 
+    def diagonal(self, entries: Float[np.ndarray, " entries"]) -> Float[np.ndarray, " size"]:
+        return entries[self._starts[1:] - 1]
+
     def whole(self, entries: Float[np.ndarray, " entries"]) -> sp.csr_array:
         """The symmetric matrix. All share one pattern."""
         slots = self._slots

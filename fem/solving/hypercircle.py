@@ -143,17 +143,16 @@ class Hypercircle:
         space, expand = self._equation.space, self._expand
         loads = expand.T @ space.weak_form(times(self._dual, gap) * inverse[:, None])
         for k, entries in enumerate(self._inverses.assembly.entries(inverse)):
-            with self._inverses.of(entries) as solve:
-                loads[:, [k]] = solve(loads[:, [k]])
-                if self._flows.size:
-                    weight = inverse[:, None, :, k, None]
-                    pulls = expand.T @ space.weak_form(times(self._dual, self._flows) * weight)
-                    flows = self._flows - space.gradients(expand @ solve(pulls))
-                    weighted = times(self._dual, flows) * weight * space.weights[:, None, :, None]
-                    gram, overlap = (
-                        np.tensordot(weighted, f, ((0, 1, 2),) * 2) for f in (flows, gap[..., k])
-                    )
-                    gap[..., k] -= flows @ np.linalg.lstsq(gram, overlap, rcond=1e-12)[0]
+            loads[:, [k]] = self._streams(entries, loads[:, [k]])
+            if self._flows.size:
+                weight = inverse[:, None, :, k, None]
+                pulls = expand.T @ space.weak_form(times(self._dual, self._flows) * weight)
+                flows = self._flows - space.gradients(expand @ self._streams(entries, pulls))
+                weighted = times(self._dual, flows) * weight * space.weights[:, None, :, None]
+                gram, overlap = (
+                    np.tensordot(weighted, f, ((0, 1, 2),) * 2) for f in (flows, gap[..., k])
+                )
+                gap[..., k] -= flows @ np.linalg.lstsq(gram, overlap, rcond=1e-12)[0]
         gap -= space.gradients(expand @ loads)
 
     def _squares(
@@ -179,6 +178,14 @@ class Hypercircle:
             on_edges = films.reshape(len(boundary.natural), -1, len(y)).sum(axis=1)
             np.add.at(squares, space.mesh.topology.neighbours[boundary.natural, 0], on_edges)
         return squares
+
+    def _streams(
+        self, entries: Float[np.ndarray, " entries"], loads: Float[np.ndarray, "size k"]
+    ) -> Float[np.ndarray, "size k"]:
+        try:
+            return self._inverses.solve(entries, loads)
+        except FloatingPointError:  # The bound holds without them, and is only looser.
+            return 0 * loads
 
 
 def _turned(fields: Float[np.ndarray, "m 2 *rest"]) -> Float[np.ndarray, "m 2 *rest"]:

@@ -1,9 +1,9 @@
 """Solves with the matrices of one assembly: factorised while they are small, and else iterative."""
 
 import queue
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from .multigrid import Columns, Multigrid
 
 BATCH = 16  # samples assembled together; fixed, so that results do not depend on the thread count
 EXACT = 1e-10  # the tolerance of an iteration that stands in for a factorisation
+_RESIDUAL = 1e-8
 MOST_FACTORISED = {2: 500_000, 3: 3000}  # unknowns, by dimension; beyond them, fill-in is too dear
 _THREADED_SIZE = 500  # with fewer unknowns, the interpreter lock leaves nothing to share
 
@@ -56,18 +57,34 @@ class Inverses:
         self.assembly = assembly
         self._idle: queue.SimpleQueue[_Factor] = queue.SimpleQueue()
 
-    @contextmanager
-    def of(self, entries: Float[np.ndarray, " entries"]) -> Iterator[Callable[[Columns], Columns]]:
-        """A function that solves with the matrix of these entries."""
-        found: Inverse
+    def solve(self, entries: Float[np.ndarray, " entries"], loads: Columns) -> Columns:
+        """Raises FloatingPointError unless the residuals show that the solutions are right."""
+        with suppress(queue.Empty):
+            # An update that fails says nothing, and leaves the previous matrix's factors.
+            (factor := self._idle.get_nowait()).update(entries)
+            if self._holds(entries, loads, solutions := factor.solve(loads, EXACT)):
+                self._idle.put(factor)
+                return solutions
         try:
-            found = factor = self._idle.get_nowait()
-            factor.update(entries)
-        except queue.Empty:
             found = inverse(self.assembly, entries)
-        yield lambda loads: found.solve(loads, EXACT)
+        except (RuntimeError, ValueError) as error:
+            raise FloatingPointError("its matrix is singular in floats") from error
+        if not self._holds(entries, loads, solutions := found.solve(loads, EXACT)):
+            raise FloatingPointError("its solution leaves a large residual")
         if isinstance(found, _Factor):
             self._idle.put(found)
+        return solutions
+
+    def _holds(
+        self, entries: Float[np.ndarray, " entries"], loads: Columns, solutions: Columns
+    ) -> bool:
+        """Scaled to a unit diagonal, a sound solve's residual is tiny at any contrast."""
+        matrix = self.assembly.whole(entries)
+        with np.errstate(all="ignore"):
+            roots = np.sqrt(self.assembly.diagonal(entries))[:, None]
+            left = np.abs((loads - matrix @ solutions) / roots).max(axis=0, initial=0)
+            sizes = np.abs(roots * solutions).max(axis=0, initial=0)
+        return bool(np.isfinite(sizes).all() and (left <= _RESIDUAL * sizes).all())
 
     def in_batches(self, work: Callable[[slice], None], count: int, threads: int) -> None:
         """Call ``work`` on slices of ``count`` samples."""

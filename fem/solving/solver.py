@@ -116,8 +116,15 @@ class SampleSolver:
             parts.append(np.broadcast_to(lift, shape))
         sides, solutions = np.transpose(rights), np.array(parts)
         for k, entries in enumerate(self._assembly.entries(values)):
-            with self._inverses.of(entries + self.lower_entries(y[[k]])) as solve:
-                solutions[:, self._free, k] = solve(sides[k]).T
+            try:
+                found = self._inverses.solve(entries + self.lower_entries(y[[k]]), sides[k])
+            except FloatingPointError as error:
+                raise RuntimeError(
+                    f"The system at y = {y[k].tolist()} cannot be solved, as {error}. The "
+                    f"coefficient there spans {values[:, :, k].min():.1e} to "
+                    f"{values[:, :, k].max():.1e}: weaken the field, or mend flat cells."
+                ) from error
+            solutions[:, self._free, k] = found.T
         return solutions
 
     def _with_level(

@@ -2,20 +2,17 @@
 
 import json
 import math
-import os
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 
+from ..running import PathLike, replacing
 from .checks import require_finite
 
-PathLike = str | os.PathLike[str]
 Arrays = Mapping[str, Any]
 
 VERSION = 2
@@ -30,32 +27,6 @@ _FLAWS = (
 
 class FormatError(ValueError):
     """A file cannot be read, and the message says why."""
-
-
-def require_writable(path: PathLike) -> Path:
-    """The file that ``path`` leads to. Raises OSError if it cannot be written."""
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: create the folder {target.parent} first.")
-    if target.is_dir() or not os.access(target.parent, os.W_OK):
-        raise PermissionError(
-            f"Cannot write {path}. Name a file in a folder that you may write to."
-        )
-    return target
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch file that takes the place of ``path`` once it is complete and on the disk."""
-    target = require_writable(path)
-    scratch = target.with_name(f".{uuid4().hex[:12]}.{target.name}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def write_archive(

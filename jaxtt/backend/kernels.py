@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .disk_cache import heal_disk_cache
 from .placement import is_traced
 
 KERNELS: dict[str, Callable[..., Any]] = {}
@@ -23,6 +24,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
+        heal_disk_cache()
         return jax.jit(precise, compiler_options=_compiler_options(), **options)
 
     @functools.wraps(function)

@@ -27,8 +27,8 @@ def is_traced(tree: Any) -> bool:
 
 def _on_accelerator(leaf: Any) -> bool:
     return (
-        _has_accelerator()
-        and isinstance(leaf, jax.Array)
+        isinstance(leaf, jax.Array)  # first, as asking for the backend would start it
+        and _has_accelerator()
         and next(iter(leaf.devices())).platform != "cpu"
     )
 
@@ -73,6 +73,25 @@ def wrap(tree: Any) -> Any:
     ):
         leaves[k] = array
     return jax.tree.unflatten(structure, leaves)
+
+
+class Deferred(np.ndarray):
+    """A small array in a pytree that has not met JAX yet, so that making it starts no backend.
+
+    It has the methods of a JAX array too, such as ``at``.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("at", "block_until_ready", "devices", "sharding"):
+            raise AttributeError(name)
+        return getattr(wrap(np.asarray(self)), name)
+
+    def __getitem__(self, index: Any) -> Any:
+        return jnp.asarray(self)[index] if is_traced(index) else super().__getitem__(index)
+
+
+def deferred(array: Array) -> Any:
+    return array if isinstance(array, jax.Array) else np.array(array).view(Deferred)
 
 
 def opaque(tree: Tree) -> Tree:

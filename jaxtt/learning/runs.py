@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError
-from functools import partial
 from pathlib import Path
 from pickle import PicklingError
 from typing import Any
@@ -95,8 +94,8 @@ class Runs:
             self._receive(batches[number], outcome)
             progress(len(batches[number]))
 
-        jobs = [partial(self._model, self.y[batch]) for batch in batches]
-        self._workers.run(jobs, receive, patient=True)
+        jobs = [(self.y[batch],) for batch in batches]
+        self._workers.run(self._model, jobs, receive, patient=True)
 
     def _receive(self, rows: np.ndarray, outcome: Callable[[], Any]) -> None:
         try:

@@ -34,7 +34,7 @@ def to_cores(
         degrees = tails[:, 0]
         tails, column = np.unique(tails[:, 1:], axis=0, return_inverse=True)
         core = np.zeros((len(carried), size, len(tails)), dtype=carried.dtype)
-        core[:, degrees, column] = carried
+        core[:, degrees, column.ravel()] = carried
         if tails.shape[1]:
             unfolding = core.reshape(-1, len(tails))
             if tol > _GRAM_TOL and min(unfolding.shape) > _LARGE:

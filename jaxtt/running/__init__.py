@@ -1,6 +1,12 @@
-"""Calls of a function that is dear: on workers, with a progress bar, and never lost."""
+"""Calls of a function that is dear: on workers, with a progress bar, and never lost.
 
+Workers import this folder, so it is free of JAX.
+"""
+
+from .files import PathLike, replacing, require_writable
 from .journal import Journal
 from .workers import Workers, carrying, progress_bar
 
-__all__ = ["Journal", "Workers", "carrying", "progress_bar"]
+__all__ = [
+    "Journal", "PathLike", "Workers", "carrying", "progress_bar", "replacing", "require_writable",
+]  # fmt: skip

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from .files import create_like, explaining, sync_folder
+
 _HEAD = struct.Struct("<16sII")  # the topic, and how many inputs and outputs follow
 _CHECK = struct.Struct("<I")
 
@@ -21,6 +23,7 @@ class Journal:
     """
 
     def __init__(self, checkpoint: Path) -> None:
+        self._checkpoint = checkpoint
         self._path = checkpoint.with_name(f"{checkpoint.name}.journal")
         self._known: dict[tuple[bytes, bytes], np.ndarray] = {}
         self._end = 0
@@ -51,7 +54,10 @@ class Journal:
         self, topic: bytes, y: Float[np.ndarray, "n inputs"], values: Float[np.ndarray, "n outputs"]
     ) -> None:
         head = _HEAD.pack(_digest(topic), y.shape[1], values.shape[1])
-        with self._path.open("ab") as file:
+        if not self._path.exists():
+            create_like(self._path, self._checkpoint)
+            sync_folder(self._path.parent)
+        with explaining(self._path), self._path.open("ab") as file:
             file.truncate(self._end)
             for row in np.hstack([y, values]).astype("<f8"):
                 record = head + row.tobytes()

@@ -1,11 +1,10 @@
 import multiprocessing
-import os
-import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
 
 import numpy as np
+import processes
 import pytest
 import solvers
 
@@ -154,11 +153,7 @@ field = adaptive.AffineField(adaptive.Modes.from_functions(solvers.SHAPES))
 problem = adaptive.Problem(fem.Mesh.lshape(), field)
 adaptive.solve(problem, tol=6e-3, degree=2, checkpoint=sys.argv[1], callback=sabotage)
 """
-    path = os.pathsep.join([os.path.dirname(solvers.__file__), *sys.path])
-    child = subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "run"], env=os.environ | {"PYTHONPATH": path}
-    )
-    assert child.returncode == -9
+    processes.run(script, tmp_path / "run", status=-9)
     steps = []
     assert_same(solve(checkpoint=tmp_path / "run", callback=steps.append), serial())
     assert steps[0].number == 2

@@ -11,6 +11,7 @@ import adaptive
 import fem
 from adaptive.discrete import DiscreteProblem
 from fem.solving import ParametricCoefficient, inverses
+from fem.solving.inverses import Inverses, _Factor
 
 
 def solve(space, y, threads=1, **terms):
@@ -85,3 +86,33 @@ assert 'jax' not in sys.modules or not sys.modules['jax'].config.jax_enable_x64
 """
     for package, banned in (("fem", "'jax', 'jaxtt'"), ("jaxtt", "'fem', 'skfem', 'adaptive'")):
         assert subprocess.run([sys.executable, "-c", check.format(package, banned)]).returncode == 0
+
+
+def unit_problem():
+    field = adaptive.LognormalField(adaptive.fourier_modes(2, 1))
+    problem = adaptive.Problem(fem.Mesh.unit_square(), field)
+    return DiscreteProblem(problem, fem.Space(problem.mesh, 2))
+
+
+def test_update_that_fails_in_silence_gives_no_wrong_sample(monkeypatch):
+    y = np.array([[0.0], [1e-4], [1.0]])
+    right = unit_problem().solve(y)
+    monkeypatch.setattr("fem.solving.inverses._Factor.update", lambda self, entries: None)
+    np.testing.assert_allclose(unit_problem().solve(y), right, rtol=1e-12)
+
+
+@pytest.mark.parametrize("fault", [1.001, np.nan])
+def test_wrong_solution_is_refused(monkeypatch, fault):
+    solve = _Factor.solve
+    monkeypatch.setattr(_Factor, "solve", lambda *arguments: fault * solve(*arguments))
+    with pytest.raises(RuntimeError, match=r"y = \[0.5\].*large residual"):
+        unit_problem().solve(np.array([[0.5]]))
+
+
+def test_singular_matrix_is_not_solved_with_the_previous_one():
+    assembly = unit_problem().assembly
+    entries = assembly.entries(np.ones((*assembly.space.weights.shape, 1)))[0]
+    inverses, loads = Inverses(assembly), np.ones((assembly.size, 1))
+    inverses.solve(entries, loads)
+    with pytest.raises(FloatingPointError, match="singular"):
+        inverses.solve(0 * entries, loads)

@@ -1,4 +1,5 @@
 import numpy as np
+import processes
 import pytest
 
 from jaxtt.backend import memory_allowed, memory_in_use
@@ -25,3 +26,13 @@ def test_memory_in_use_sees_an_array():
     before = memory_in_use()
     array = np.ones(25_000_000)
     assert memory_in_use() - before == pytest.approx(array.nbytes, rel=0.3)
+
+
+def test_dense_tensor_is_held_against_the_limit_of_the_job():
+    script = """
+import resource, jaxtt
+train = jaxtt.TT.random([10] * 8 + [5], 1)
+resource.setrlimit(resource.RLIMIT_DATA, (2**32, 2**32))
+train.full()
+"""
+    assert "the limit here is 1 GiB" in processes.run(script, status=1)[1]

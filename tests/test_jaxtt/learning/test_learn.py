@@ -1,14 +1,12 @@
 import multiprocessing
-import os
 import signal
-import subprocess
-import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
 
 import jax
 import numpy as np
+import processes
 import pytest
 import solvers
 from problems import DATA
@@ -169,9 +167,7 @@ def model(y):
 laws = {"a": stats.uniform(-1, 2), "b": stats.lognorm(0.2), "c": stats.beta(2, 3)}
 jaxtt.learn(model, laws, rtol=1e-4, checkpoint=sys.argv[1])
 """
-    path = os.pathsep.join([os.path.dirname(solvers.__file__), *sys.path])
-    command = [sys.executable, "-c", script, tmp_path / "runs"]
-    assert subprocess.run(command, env=os.environ | {"PYTHONPATH": path}).returncode == -9
+    processes.run(script, tmp_path / "runs", status=-9)
     assert_same(learn(model := Counting(), checkpoint=tmp_path / "runs"), serial())
     assert len(model.rows) == serial().evaluations - 28
     assert_same(learn(pytest.fail, checkpoint=tmp_path / "runs"), serial())
