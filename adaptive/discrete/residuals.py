@@ -2,7 +2,7 @@
 
 import contextlib
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,10 +12,9 @@ from fem.solving import EXACT, Assembly, inverse
 from fem.spaces import Equation
 from jaxtt.backend import Array, is_traced, namespace, ratio, to_host
 
-from .riesz import Riesz, at_parameters, sparse_product, symmetric_solve
-from .weak_terms import Norms, WeakForm
+from .riesz import Riesz, at_parameters, picked_rows, sparse_product, symmetric_solve
+from .weak_terms import Norms, Realised, WeakForm
 
-POINTS = 32  # parameter vectors in one call of the kernel
 _CG_STEPS = 2
 _EXTREME = 1e4  # at this contrast of a/a₀ the bound gets loose, so a is its own preconditioner
 _DIRICHLET_ENERGY = 0.3  # of boundary values beyond degree 1, over h ∫ a (their slope)²
@@ -62,7 +61,7 @@ class Residuals:
         self.form, self._assembly = WeakForm(equation, typical), assembly
         lower = assembly.entries_of(equation.typical_lower)
         self._riesz = Riesz(assembly, assembly.entries(typical[:, :, None])[0] + lower)
-        self._embedding = sp.eye_array(space.size, format="csr")[:, boundary.free]
+        self._places = (boundary.free * np.cumsum(boundary.free))[:, None]
         self._typical_lift = boundary.lifts(boundary.centre)
         missed = boundary.missed_slopes**2 @ space.reference.side_weights
         missed *= geometry.facet_diameters * geometry.facet_sizes * equation.tensor_scale
@@ -73,7 +72,7 @@ class Residuals:
 
     def norms(self, field: Float[Array, "m q n"], nodal: Float[Array, "size n"]) -> Norms:
         """Of the diffusion alone."""
-        return self.form(field, None, nodal).norms
+        return self.form.norms(self.form.realised(field, None), nodal)
 
     def errors(
         self,
@@ -91,38 +90,36 @@ class Residuals:
         if boundary.given.random:
             mending = self.extended(at_parameters(boundary.lifts, y) - nodal)
             nodal = nodal + mending
-        norms, *images, unseen = form(field, film, nodal, is_solution=True)
-        xp = namespace(images)
+        realised = form.realised(field, film)
+        norms, images = form.norms(realised, nodal, True), form.images(realised, nodal)[:2]
         residual, beyond = (a - b for a, b in zip(self.loads(source, y), images, strict=True))
-        zero: Any = 0.0
-        gained, corrections, previous, search = zero, zero, zero, [zero] * 3
+        xp, solved = namespace(residual), self._riesz.solve(residual)
+        solved = self._exact_where_extreme(field, film, realised, residual, solved)
+        gained = previous = corrections = np.zeros(len(y))
+        search: list[Any] = []
         for step in range(_CG_STEPS):
-            solved = self._riesz.solve(residual)
-            if not step:
-                solved = self._exact_where_extreme(field, film, residual, solved)
-            own, *images, _ = form(field, film, sparse_product(self._embedding, solved))
-            bound, square = gained + own.complementary, (residual * solved).sum(axis=0)
+            solved = self._riesz.solve(residual) if step else solved
+            *new, complementary = solved, *form.images(realised, self._embedded(solved))
+            bound, square = gained + complementary, _dots(residual, solved)
             kept = ratio(square, previous)
-            search = [new + kept * old for new, old in zip((solved, *images), search, strict=True)]
-            length = ratio(square, (search[0] * search[1]).sum(axis=0))
+            search = [a + kept * b for a, b in zip(new, search, strict=True)] if step else new
+            length = ratio(square, _dots(*search[:2]))
             gained, previous = gained + length * square, square
             corrections = corrections + length * search[0]
             residual, beyond = residual - length * search[1], beyond - length * search[2]
 
         if boundary.given.random:
-            own, image, *_ = form(field, film, mending)
+            own, image = form.norms(realised, mending), form.images(realised, mending).nodes
             # The mending's product with the rest of the error is known but for what the steps left.
             crossed = 2 * (image * corrections).sum(axis=0) + own.energy + bound
             bound = xp.maximum(crossed, 0) + self.anchors @ mending**2
-            corrections = (sparse_product(self._embedding, corrections) + mending)[boundary.varying]
+            corrections = (self._embedded(corrections) + mending)[boundary.varying]
             anchored = self.anchors @ (nodal - self._typical_lift) ** 2
             scale = self._equation.tensor_scale * self.typical.mean()
-            norms = Norms(
-                norms.energy + anchored, norms.flux + scale * anchored, norms.complementary
-            )
+            norms = Norms(norms.energy + anchored, norms.flux + scale * anchored, norms.unseen)
 
         means, energies = self._bubble_energies(field)
-        cells = sparse_product(form.bubbles.shares, beyond**2 / energies) + unseen
+        cells = sparse_product(form.bubbles.shares, beyond**2 / energies) + norms.unseen
         cells += self._missed[:, None] * means + self._lost[:, None] * norms.energy
         return Errors(norms, bound, corrections, cells)
 
@@ -133,9 +130,15 @@ class Residuals:
         nodal: Float[np.ndarray, "size n"],
         loads: Float[np.ndarray, "bubbles #n"],
     ) -> Beyond:
-        images = to_host(self.form(field, film, nodal))
+        realised = self.form.realised(field, film)
+        norms, images = self.form.norms(realised, nodal), self.form.images(realised, nodal)
         residuals = (loads - images.bubbles) / np.sqrt(self._bubble_energies(field)[1])
-        return Beyond(residuals, *(np.maximum(a, 0) for a in (images.unseen, images.norms.energy)))
+        return Beyond(residuals, *(np.maximum(a, 0) for a in (norms.unseen, norms.energy)))
+
+    def _embedded(self, inner: Float[Array, "free n"]) -> Float[Array, "size n"]:
+        """With zeros at the other nodes."""
+        padded = namespace(inner).concatenate([np.zeros((1, inner.shape[1])), inner])
+        return picked_rows(padded, self._places)
 
     def _bubble_energies(
         self, field: Float[Array, "m q n"]
@@ -154,8 +157,9 @@ class Residuals:
     ) -> Float[Array, "size n"]:
         """The residuals at the free nodes, and what is missing of the values at the others."""
         missing = (at_parameters(self._boundary.lifts, y) - nodal) * ~self._boundary.free[:, None]
-        images = self.form(field, at_parameters(self._boundary.film, y), nodal).nodes
-        return missing + sparse_product(self._embedding, self.loads(source, y)[0] - images)
+        realised = self.form.realised(field, at_parameters(self._boundary.film, y))
+        images = self.form.images(realised, nodal).nodes
+        return missing + self._embedded(self.loads(source, y)[0] - images)
 
     def response_squares(self, responses: Float[Array, "size k"]) -> Float[Array, " k"]:
         """The typical energy of the changes that would make them zero."""
@@ -171,7 +175,7 @@ class Residuals:
         """The functions of least typical energy with these values at the random Dirichlet nodes."""
         given = nodal * (self.anchors > 0)[:, None]
         loads = sparse_product(self._whole_matrix, given)[self._boundary.free]
-        return given - sparse_product(self._embedding, self._riesz.solve(loads, EXACT))
+        return given - self._embedded(self._riesz.solve(loads, EXACT))
 
     @cached_property
     def anchors(self) -> Float[np.ndarray, " size"]:
@@ -200,16 +204,17 @@ class Residuals:
         self,
         field: Array,
         film: Array,
+        realised: Realised,
         loads: Float[Array, "free n"],
         solved: Float[Array, "free n"],
     ) -> Float[Array, "free n"]:
         ratios = field[:, 0] / self.typical[:, :1]
         is_extreme = ratios.max(axis=0) > _EXTREME * ratios.min(axis=0)
-        if not is_traced(is_extreme) and not is_extreme.any():
+        if not is_traced(is_extreme) and not to_host(is_extreme).any():
             return solved
 
         def product(inner: Array) -> Array:
-            return self.form(field, film, sparse_product(self._embedding, inner)).nodes
+            return self.form.images(realised, self._embedded(inner)).nodes
 
         exact = symmetric_solve(product, self._solve_each, loads, field, film, is_extreme)
         return namespace(exact).where(is_extreme, exact, solved)
@@ -226,3 +231,7 @@ class Residuals:
             with contextlib.suppress(RuntimeError):  # singular in floats: the bound stays loose
                 solutions[:, [k]] = inverse(assembly, entries).solve(loads[:, [k]], EXACT)
         return solutions
+
+
+def _dots(a: Float[Array, "m n"], b: Float[Array, "m n"]) -> Float[Array, " n"]:
+    return namespace((a, b)).einsum("mn,mn->n", a, b)

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fem.solving import EXACT, Assembly, inverse
-from jaxtt.backend import Array, is_traced, opaque
+from jaxtt.backend import Array, is_traced, kernel, namespace, opaque, to_host, wrap
 
 _DUAL_TOL = 0.1  # of an iterative solve; a dual norm's relative error is about its square
 
@@ -29,15 +30,40 @@ def at_parameters(
 
 
 def sparse_product(matrix: sp.csr_array, columns: Float[Array, "n k"]) -> Float[Array, "m k"]:
-    if not is_traced(columns):
+    if namespace(columns) is np:
         return matrix @ np.asarray(columns)
     if not matrix.nnz:
         return np.zeros((matrix.shape[0], columns.shape[1]))
     entries = matrix.tocoo()
-    data, rows, picked = opaque((entries.data, entries.row, entries.col))
-    return jax.ops.segment_sum(
-        data[:, None] * columns[picked], rows, entries.shape[0], indices_are_sorted=True
+    parts = (entries.data[:, None], entries.row[:, None], entries.col[:, None])
+    return add_entries(*wrap(parts), columns, entries.shape[0])
+
+
+@partial(kernel, static_argnames="size")
+def add_entries(
+    data: Float[Array, "entries 1"],
+    rows: Int[Array, "entries 1"],
+    picked: Int[Array, "entries 1"],
+    columns: Float[Array, "n k"],
+    size: int,
+) -> Float[Array, "_ k"]:
+    data, rows, picked = opaque((data, rows, picked))
+    return jax.lax.scatter_add(
+        jnp.zeros((size, columns.shape[1])),
+        rows,
+        data * picked_rows(columns, picked),
+        jax.lax.ScatterDimensionNumbers((1,), (0,), (0,)),
+        indices_are_sorted=True,
+        mode="promise_in_bounds",
     )
+
+
+def picked_rows(columns: Float[Array, "n k"], rows: Int[Array, "*m 1"]) -> Float[Array, "*m k"]:
+    """JAX's own indexing checks the numbers, which doubles what there is to compile."""
+    if isinstance(columns, np.ndarray):
+        return columns.take(rows[..., 0], axis=0)
+    axes = jax.lax.GatherDimensionNumbers((rows.ndim - 1,), (0,), (0,))
+    return jax.lax.gather(columns, rows, axes, (1, columns.shape[1]), mode="promise_in_bounds")
 
 
 def symmetric_solve(
@@ -48,7 +74,8 @@ def symmetric_solve(
 ) -> Float[Array, "n k"]:
     """``solve_on_host(loads, *data)``, which inverts ``product``."""
     if not is_traced((loads, data)):
-        return solve_on_host(loads, *data)
+        solutions = solve_on_host(*to_host((loads, *data)))
+        return solutions if namespace(loads) is np else wrap(solutions)
 
     def solve(_: object, loads: jax.Array) -> jax.Array:
         result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)

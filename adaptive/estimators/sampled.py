@@ -9,7 +9,17 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxtt.backend import Array, is_traced, namespace, require_finite, stream, to_host, wrap
+from jaxtt.backend import (
+    Array,
+    has_accelerator,
+    is_traced,
+    namespace,
+    pad_to,
+    require_finite,
+    stream,
+    to_host,
+    wrap,
+)
 from jaxtt.trains import contract_rows
 
 from ..discrete import POINTS, DiscreteProblem, Residuals
@@ -22,6 +32,8 @@ MESH_WEIGHTS = {(2, 1): 0.2, (2, 2): 0.15, (2, 3): 0.12, (3, 1): 0.19, (3, 2): 0
 SATURATIONS = {(2, 1): 1.25, (2, 2): 1.55, (2, 3): 1.6, (3, 1): 1.25, (3, 2): 1.4}
 SAFETY = 1.25  # η over the error that is expected
 STANDARD_ERRORS = 2  # are added to the mean square
+# From so many quadrature points on, nodal arrays stay on an accelerator. Each mesh then compiles.
+_RESIDENT_POINTS = 100_000
 _PROBES = 2  # the least points for each mode's indicator
 
 
@@ -40,7 +52,10 @@ class SampledEstimator:
 
     def __call__(self, mean: Any, amplitudes: Any, source: Any, surrogate: Surrogate) -> Estimate:
         inputs = (mean, amplitudes, source, surrogate.cores)
-        return self._compiled(*inputs) if is_traced(inputs) else self._estimate(*to_host(inputs))
+        if is_traced(inputs):
+            return self._compiled(*inputs)
+        stays = has_accelerator() and self._typical.size >= _RESIDENT_POINTS
+        return self._estimate(*(wrap if stays else to_host)(inputs))
 
     @cached_property
     def _compiled(self) -> Any:
@@ -50,20 +65,22 @@ class SampledEstimator:
         self, mean: Any, amplitudes: Any, source: Any, cores: Sequence[Array]
     ) -> Estimate:
         def block(shared: Any, cells: Array, rows: Any) -> Any:
-            (mean, amplitudes, source, cores), (numbers, weights) = shared, rows
-            y = namespace(numbers).asarray(self._draws.y)[numbers]
-            nodal = self._nodal(cores, self._polynomials(cores, y), np.ones(POINTS))
-            found = self._residuals.errors(self._field(mean, amplitudes, y), nodal, source, y)
+            (mean, amplitudes, source, spatial), (y, functions, weights) = shared, rows
+            field, nodal = self._field(mean, amplitudes, y), self._nodal(spatial, functions)
+            found = self._residuals.errors(field, nodal, source, y)
             parts = (*found.norms[:2], found.cells.sum(axis=0), found.discrete)
             return cells + found.cells @ weights, parts
 
-        space, weights = self.space, self._draws.weights
+        space, y, weights = self.space, self._draws.y, self._draws.weights
         cells, (energies, fluxes, meshes, discretes) = stream(
             block,
-            (mean, amplitudes, source, cores),
+            (mean, amplitudes, source, cores[0]),
             np.zeros(len(self._typical)),
-            (np.arange(len(weights)), weights),
+            _filled((y, self._functions(cores, self._polynomials(cores, y))), weights),
             POINTS,
+        )
+        energies, fluxes, meshes, discretes = (
+            a[: len(y)] for a in (energies, fluxes, meshes, discretes)
         )
         xp, energy, flux = namespace(cells), energies @ weights, fluxes @ weights
         units = xp.where(energy > 0, flux / xp.where(energy > 0, energy, 1), self._typical.mean())
@@ -104,13 +121,15 @@ class SampledEstimator:
         ]
 
         def block(shared: Any, total: None, part: Any) -> Any:
-            (mean, amplitudes, cores), (y, steps, rows, lifted) = shared, part
+            (mean, amplitudes, spatial), (y, steps, functions, lifted) = shared, part
             low, high = (self._field(mean, amplitudes, y + sign * steps) for sign in (-1, 1))
             weight = (high - low) ** 2 / (2 * (high + low))
-            return None, self._residuals.norms(weight, self._nodal(cores, rows, lifted)).energy
+            return None, self._residuals.norms(
+                weight, self._nodal(spatial, functions, lifted)
+            ).energy
 
-        parts = (y, steps, rows, 1.0 * (sizes[modes] == 1))
-        energies = stream(block, (mean, amplitudes, cores), None, parts, POINTS)[1]
+        parts = (y, steps, self._functions(cores, rows), 1.0 * (sizes[modes] == 1))
+        energies = stream(block, (mean, amplitudes, cores[0]), None, parts, POINTS)[1]
         gains = [law.recurrence(size) for law, size in zip(laws, sizes, strict=True)]
         shares = is_probed / is_probed.sum(axis=0).clip(1) * ([b[-1] for b in gains] / reaches) ** 2
         return energies @ shares[:, :count]
@@ -132,24 +151,34 @@ class SampledEstimator:
         y, shares = np.vstack(lines), scipy.linalg.block_diag(*weights)
 
         def block(shared: Any, total: Array, rows: Any) -> Any:
-            (mean, amplitudes, source, cores), (numbers, shares) = shared, rows
-            at = namespace(numbers).asarray(y)[numbers]
-            nodal = self._nodal(cores, self._polynomials(cores, at), np.ones(POINTS))
-            found = self._residuals.responses(self._field(mean, amplitudes, at), nodal, source, at)
-            return total + found @ shares, None
+            (mean, amplitudes, source, spatial), (y, functions, shares) = shared, rows
+            field, nodal = self._field(mean, amplitudes, y), self._nodal(spatial, functions)
+            return total + self._residuals.responses(field, nodal, source, y) @ shares, None
 
-        start, rows = np.zeros((self.space.elements.size, len(lines))), (np.arange(len(y)), shares)
-        total, _ = stream(block, (mean, amplitudes, source, cores), start, rows, POINTS)
+        start = np.zeros((self.space.elements.size, len(lines)))
+        rows = _filled((y, self._functions(cores, self._polynomials(cores, y))), shares)
+        total, _ = stream(block, (mean, amplitudes, source, cores[0]), start, rows, POINTS)
         return self._residuals.response_squares(total)
 
     def _polynomials(self, cores: Sequence[Array], y: Float[Array, "n count"]) -> list[Array]:
         columns = zip(self.space.bases, y.T, cores[1:], strict=True)
         return [basis.values(column, core.shape[1]) for basis, column, core in columns]
 
+    def _functions(self, cores: Sequence[Array], rows: Sequence[Array]) -> Float[Array, "n r"]:
+        """The factors of the spatial core's columns."""
+        return contract_rows(cores[1:], rows) if rows else np.ones((1, 1))
+
     def _nodal(
-        self, cores: Sequence[Array], rows: Sequence[Array], lifted: Float[Array, " n"]
+        self, spatial: Float[Array, "1 size r"], functions: Float[Array, "n r"], lifted: Any = 1.0
     ) -> Float[Array, "size n"]:
-        functions = contract_rows(cores[1:], rows).T if rows else np.ones((1, len(lifted)))
-        nodal, lift = cores[0][0] @ functions, self.space.lift
+        nodal, lift = spatial[0] @ functions.T, self.space.lift
         # Only gradients count, and without its level a constant has exactly none.
         return nodal if lift is None else nodal + (lift - self._level)[:, None] * lifted
+
+
+def _filled(rows: Sequence[Array], weights: np.ndarray) -> tuple[Array, ...]:
+    """Whole blocks, by points of no weight. Zeros might lie outside the laws' range."""
+    count = -(-len(weights) // POINTS) * POINTS
+    if count > len(weights):
+        rows = [part[np.arange(count) % len(weights)] for part in rows]
+    return *rows, pad_to(weights, [count])

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from fem.meshes import Data, Sealed, Sites
 from fem.solving import Coefficient, ParametricCoefficient
-from jaxtt.backend import Array, Deferred, as_floats, deferred, is_traced, unwrap
+from jaxtt.backend import Array, Deferred, as_floats, deferred, is_traced, unwrap, wrap
 from jaxtt.polynomials import Basis, Hermite, Laws, Variables
 from jaxtt.trains import contract_rows
 
@@ -192,12 +193,13 @@ class ModalField(Field):
 
     def realiser(self, table: Table) -> Realiser:
         shapes, exponential = table.shapes, self._exponential
-        m, q, count = shapes.shape
+        (m, q, count), on_device = shapes.shape, cache(lambda: wrap(shapes))
 
         def realise(mean: Any, amplitudes: Any, y: Array) -> Array:
             xp, (mean, amplitudes, y) = unwrap((mean, amplitudes, y))
             factors = (amplitudes * y[:, :count]).T
-            values = xp.matmul(shapes.reshape(m * q, count), factors).reshape(m, q, -1)
+            flat = shapes if xp is np or is_traced(factors) else on_device()
+            values = xp.matmul(flat.reshape(m * q, count), factors).reshape(m, q, -1)
             values += mean[..., None]
             return xp.exp(values) if exponential else values
 

@@ -8,7 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from fem.solving import positive_values
-from jaxtt.backend import Array, bucket, in_blocks, kernel, pad_to, to_host, wrap
+from jaxtt.backend import (
+    Array,
+    block_rows,
+    bucket,
+    in_blocks,
+    kernel,
+    pad_to,
+    sharded,
+    to_host,
+    wrap,
+)
 
 from ..discrete import DiscreteProblem
 from .basis import SpatialBasis
@@ -67,16 +77,17 @@ class Galerkin:
         if self._projected is None or self._matrices.shape[1] < size:
             self._projected = self._caught_up()
         found, misfits, thetas, projected = [], [], [], self._projected
-        for block in in_blocks(y, _BLOCK):
+        rows = block_rows(_BLOCK, len(y), 24 * len(projected.unknown) ** 2)
+        for block in in_blocks(y, rows):
             nothing = (np.zeros((len(block), 0)), np.zeros(len(block)))
             parts = [
                 s.factors(block) if s else nothing for s in (sums.lifted, sums.loads, sums.values)
             ]
-            factors = (
-                pad_to(part, (_BLOCK, len(rows)))
-                for (part, _), rows in zip(parts, projected[1:4], strict=True)
-            )
-            found.append(project(projected, *factors))
+            factors = [
+                pad_to(part, (rows, len(vectors)))
+                for (part, _), vectors in zip(parts, projected[1:4], strict=True)
+            ]
+            found.append(project(projected, *sharded(factors)))
             thetas.append((parts[0][0], parts[1][0]))
             misfits.append(np.max([misfit for _, misfit in parts], axis=0))
         coordinates = np.vstack(to_host(found))[: len(y), :size]

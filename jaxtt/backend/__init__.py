@@ -14,9 +14,11 @@ from .archive import (
     write_archive,
     write_train,
 )
+from .blocks import Dealt, block_rows, dealt, in_blocks, over_dealt, stream
 from .checks import as_floats, require_concrete, require_finite, require_room
+from .devices import has_accelerator
 from .disk_cache import use_disk_cache
-from .kernels import kernel
+from .kernels import kernel, offloaded
 from .linalg import (
     apply_left,
     apply_middle,
@@ -33,7 +35,8 @@ from .linalg import (
     times_power_of_two,
 )
 from .memory import memory_allowed, memory_in_use
-from .padding import block_rows, bucket, in_blocks, pad_to, resize, stream
+from .metering import metered
+from .padding import bucket, pad_to, resize
 from .placement import (
     Array,
     ArrayT,
@@ -42,6 +45,7 @@ from .placement import (
     is_traced,
     namespace,
     opaque,
+    sharded,
     to_host,
     unwrap,
     wrap,
@@ -52,6 +56,7 @@ __all__ = [
     "Array",
     "ArrayT",
     "Arrays",
+    "Dealt",
     "Deferred",
     "FormatError",
     "PathLike",
@@ -61,9 +66,11 @@ __all__ = [
     "as_floats",
     "block_rows",
     "bucket",
+    "dealt",
     "deferred",
     "first_order_only",
     "gram_factor",
+    "has_accelerator",
     "in_blocks",
     "is_traced",
     "kernel",
@@ -72,10 +79,13 @@ __all__ = [
     "matmul",
     "memory_allowed",
     "memory_in_use",
+    "metered",
     "namespace",
     "normalise",
     "numbered",
+    "offloaded",
     "opaque",
+    "over_dealt",
     "pad_to",
     "prefixed",
     "qr",
@@ -88,6 +98,7 @@ __all__ = [
     "require_writable",
     "resize",
     "sequence",
+    "sharded",
     "spread",
     "stream",
     "svd",

@@ -1,14 +1,21 @@
 """Compiled kernels."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from .devices import has_accelerator
 from .disk_cache import heal_disk_cache
-from .placement import is_traced
+from .metering import METER, count_upload
+from .padding import bucket, pad_to
+from .placement import is_traced, to_host, wrap
+
+_WORTH_A_KERNEL = 3e10  # multiplications in a call; on a CPU, fewer would not repay compiling
 
 KERNELS: dict[str, Callable[..., Any]] = {}
 """All of them by name, so that tests can lower each one for a GPU."""
@@ -31,10 +38,44 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
         # Only the outermost jit may have compiler options, and constants do not show an outer one.
         is_nested = is_traced((args, kwargs)) or get_opaque_trace_state() != _EAGER
-        return (nested if is_nested else outermost())(*args, **kwargs)
+        if is_nested:
+            return nested(*args, **kwargs)
+        if (meter := METER.get()) is None:
+            return outermost()(*args, **kwargs)
+        count_upload(a for a in jax.tree.leaves(args) if isinstance(a, np.ndarray))
+        start = time.perf_counter()
+        found = jax.block_until_ready(outermost()(*args, **kwargs))
+        meter.calls, meter.seconds = meter.calls + 1, meter.seconds + time.perf_counter() - start
+        return found
 
     nested = KERNELS[function.__name__] = jax.jit(precise, **options)
     return call
+
+
+def offloaded(work: Callable[..., float]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a dense step of a host algorithm whose shapes keep changing, from and to NumPy arrays.
+
+    It runs as a kernel on an accelerator, or if ``work`` of the arrays' shapes is large. Zeros that
+    are added along any axis must only add to the ends of the results' axes.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = kernel(function)
+
+        @functools.wraps(function)
+        def call(*arrays: Any) -> Any:
+            if not all(isinstance(array, np.ndarray) for array in arrays) or not (
+                has_accelerator() or work(*(array.shape for array in arrays)) > _WORTH_A_KERNEL
+            ):
+                return function(*arrays)
+            padded = [pad_to(a, [bucket(n, 4, fine_from=32) for n in a.shape]) for a in arrays]
+            with jax.enable_x64(True):
+                wanted, found = jax.eval_shape(function, *arrays), to_host(compiled(*wrap(padded)))
+            return jax.tree.map(lambda a, like: a[tuple(map(slice, like.shape))], found, wanted)
+
+        return call
+
+    return decorate
 
 
 with jax.core.eval_context():

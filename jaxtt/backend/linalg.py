@@ -87,6 +87,8 @@ def _times_power_of_two(array: jax.Array, exponent: jax.Array) -> jax.Array:
 
 def spread(cores: Sequence[ArrayT], exponent: Any) -> list[ArrayT]:
     """Multiply a train by ``2**exponent`` in equal shares, so that no partial product overflows."""
+    if isinstance(exponent, int) and not exponent:
+        return list(cores)
     count = len(cores)
     return [
         times_power_of_two(core, exponent * (k + 1) // count - exponent * k // count)

@@ -7,13 +7,15 @@ work per shape is jitted, and its arguments are padded to a ``bucket``.
 """
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+
+from .devices import devices, is_host, is_host_alone, split_along
+from .metering import count_read, count_upload
 
 Array = jax.Array | np.ndarray
 ArrayT = TypeVar("ArrayT", np.ndarray, jax.Array, Array)
@@ -27,15 +29,10 @@ def is_traced(tree: Any) -> bool:
 
 def _on_accelerator(leaf: Any) -> bool:
     return (
-        isinstance(leaf, jax.Array)  # first, as asking for the backend would start it
-        and _has_accelerator()
-        and next(iter(leaf.devices())).platform != "cpu"
+        isinstance(leaf, jax.Array)  # first, as asking for the devices would start the backend
+        and not is_host_alone()
+        and not any(map(is_host, leaf.devices()))
     )
-
-
-@cache
-def _has_accelerator() -> bool:
-    return jax.default_backend() != "cpu"
 
 
 def namespace(tree: Any) -> Any:
@@ -57,6 +54,7 @@ def unwrap(tree: Any) -> tuple[Any, Any]:
 def to_host(tree: Tree) -> Tree:
     """Concrete leaves as NumPy arrays, in one read from an accelerator. Traced leaves stay."""
     leaves, structure = jax.tree.flatten(tree)
+    count_read(a for a in leaves if isinstance(a, jax.Array) and not isinstance(a, Tracer))
     if not is_traced(leaves) and any(map(_on_accelerator, leaves)):
         leaves = jax.device_get(leaves)
     return jax.tree.unflatten(
@@ -68,11 +66,20 @@ def wrap(tree: Any) -> Any:
     """The tree as JAX arrays."""
     leaves, structure = jax.tree.flatten(tree)
     pending = [k for k, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)]
-    for k, array in zip(
-        pending, pending and jax.device_put([leaves[k] for k in pending]), strict=True
-    ):
+    count_upload(given := [leaves[k] for k in pending])
+    for k, array in zip(pending, given and jax.device_put(given), strict=True):
         leaves[k] = array
     return jax.tree.unflatten(structure, leaves)
+
+
+def sharded(tree: Any, axis: int = 0) -> Any:
+    """A kernel's arguments, each split along ``axis`` over the devices, as its work then is."""
+    if is_host_alone() or is_traced(tree):
+        return tree  # The call itself takes NumPy's arrays quicker than ``wrap`` does.
+    if len(devices()) == 1:
+        return wrap(tree)
+    count_upload(a for a in jax.tree.leaves(tree) if not isinstance(a, jax.Array))
+    return jax.device_put(tree, jax.tree.map(lambda a: split_along(axis, a.shape[axis]), tree))
 
 
 class Deferred(np.ndarray):

@@ -6,11 +6,10 @@ A train here is a list of cores whose first left rank numbers the outputs.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..backend import Array, bucket, pad_to, resize
+from ..backend import Array, bucket, pad_to, resize, sharded, to_host, wrap
 from ..polynomials import Basis
 from ..trains import orthogonalise_cores, round_cores
 from . import als_kernels
@@ -49,41 +48,41 @@ class _Sweep:
             rank = bucket(max(core.shape[::2]), least, fine_from=64)
             polynomials = pad_to(basis.values(column, core.shape[1]).T, (size, count))
             padded = pad_to(core.transpose(1, 0, 2), (size, rank, rank))
-            site = als_kernels.Site(*jax.device_put((padded, polynomials, np.int32(core.shape[1]))))
-            right = resize(right, (count, rank))
+            parts = (padded, sharded(polynomials, axis=1), np.int32(core.shape[1]))
+            site, right = als_kernels.Site(*wrap(parts)), sharded(resize(right, (count, rank)))
             self.sites.insert(0, site)
             self.rights.insert(0, right)
             right = als_kernels.advance_right(site, right)
         weights = pad_to(data.weights / len(data.y), [count])
         outputs = pad_to(np.eye(data.values.shape[1], dtype=weights.dtype), (rank, rank))
         values = pad_to(data.values, (count, rank))
-        self.left = als_kernels.Left(weights[:, None, None] * outputs, weights[:, None] * values)
+        left = als_kernels.Left(weights[:, None, None] * outputs, weights[:, None] * values)
+        self.left = wrap(sharded(left))
 
     def __iter__(self) -> Iterator[int]:
         """Yield each position as the centre. The caller may replace that site's core."""
         for k in range(len(self.sites)):
             yield k
             if k + 1 < len(self.sites):
-                ranks = np.array(self.cores[k].shape[::2], dtype=np.int32)
+                ranks = wrap(np.array(self.cores[k].shape[::2], dtype=np.int32))
                 left, core, factor = als_kernels.advance_left(self.left, self.sites[k], ranks)
                 self.sites[k], after = self.sites[k]._replace(core=core), self.sites[k + 1]
                 count, rank = self.rights[k + 1].shape
                 factor = resize(factor, (rank, rank))
                 self.sites[k + 1] = after._replace(core=als_kernels.absorb(factor, after.core))
-                self.left = als_kernels.Left(
-                    resize(left.gram, (count, rank, rank)), resize(left.data, (count, rank))
-                )
+                left = resize(left.gram, (count, rank, rank)), resize(left.data, (count, rank))
+                self.left = als_kernels.Left(*wrap(sharded(left)))
 
 
 def als_sweep(cores: Sequence[np.ndarray], data: AlsData, damping: float) -> list[np.ndarray]:
     """One damped micro-step on each core, at fixed ranks."""
-    state = _Sweep(cores, data)
+    state, damping = _Sweep(cores, data), wrap(damping)
     for k in state:
         site = state.sites[k]
         state.sites[k] = site._replace(
             core=als_kernels.micro_step(state.left, site, state.rights[k], damping)
         )
-    found = jax.device_get([site.core for site in state.sites])
+    found = to_host([site.core for site in state.sites])
     return [
         padded.transpose(1, 0, 2)[tuple(map(slice, core.shape))]
         for padded, core in zip(found, state.cores, strict=True)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ..backend import kernel, matmul, ratio
 
+_BLOCK = 64  # samples; their padded number is a multiple of it
 _CG_STEPS = 4  # with damping the condition number is small, and the start is good
 
 
@@ -90,7 +91,7 @@ def micro_step(
     return jax.lax.fori_loop(0, _CG_STEPS + 1, iterate, start)[0]
 
 
-@kernel
+@partial(kernel, donate_argnames="left")
 def advance_left(
     left: Left, site: Site, ranks: Int[Array, " 2"]
 ) -> tuple[Left, Float[Array, "d r r"], Float[Array, "r r"]]:
@@ -101,9 +102,19 @@ def advance_left(
     rows, columns = jnp.arange(rank) < ranks[0], jnp.arange(rank) < ranks[1]
     used = (jnp.arange(size) < site.size)[:, None, None] & rows[:, None] & columns
     core = jnp.where(used, basis.reshape(size, rank, rank), 0)
-    matrices = matmul(site.polynomials.T, core.reshape(size, -1)).reshape(-1, rank, rank)
-    gram = jnp.einsum("nab,nac->nbc", matrices, matmul(left.gram, matrices), precision="highest")
-    return Left(gram, (left.data[:, :, None] * matrices).sum(axis=1)), core, factor
+
+    def add_block(k: Array, left: Left) -> Left:
+        matrices = matmul(polynomials[:, :, k].T, core.reshape(size, -1)).reshape(-1, rank, rank)
+        gram = matmul(matrices.swapaxes(1, 2), matmul(left.gram[:, k], matrices))
+        data = (left.data[:, k, :, None] * matrices).sum(axis=1)
+        return Left(left.gram.at[:, k].set(gram), left.data.at[:, k].set(data))
+
+    # In place and in blocks, each of which takes its samples from all devices.
+    blocks = len(left.data) // _BLOCK
+    polynomials = site.polynomials.reshape(size, -1, blocks)
+    dealt = Left(*(a.reshape(-1, blocks, *a.shape[1:]) for a in left))
+    dealt = jax.lax.fori_loop(0, blocks, add_block, dealt)
+    return Left(*(a.reshape(-1, *a.shape[2:]) for a in dealt)), core, factor
 
 
 @kernel

@@ -7,11 +7,9 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..backend import in_blocks
 from ..polynomials import Basis
+from .least_squares import Points
 from .terms import Terms, keys
-
-_BLOCK = 512  # points whose density is evaluated together
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +85,4 @@ def christoffel_weights(
 ) -> Float[np.ndarray, " n"]:
     """The inverse of the mixture density that the points came from, whichever sets they served."""
     _, first, counts = np.unique(keys(origins), return_index=True, return_counts=True)
-    blocks = in_blocks(y, _BLOCK)
-    return len(origins) / np.concatenate(
-        [counts @ design_matrix(bases, origins[first], block).T ** 2 for block in blocks]
-    )
+    return len(origins) / Points(bases, y, np.ones(len(y))).densities(origins[first], 1.0 * counts)

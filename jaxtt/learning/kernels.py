@@ -106,3 +106,14 @@ def correlate(
     rows = _rows(table, factors)
     squares = jnp.stack([jnp.ones(len(residuals)), (residuals**2).sum(axis=1)], axis=1)
     return totals[0] + rows @ residuals, totals[1] + rows**2 @ squares
+
+
+@kernel
+def add_densities(
+    total: Float[Array, " b"],
+    table: Float[Array, "h b"],
+    factors: Int[Array, "depth m"],
+    shares: Float[Array, " m"],
+) -> Float[Array, " b"]:
+    """Add the terms' squares in these shares."""
+    return total + shares @ _rows(table, factors) ** 2

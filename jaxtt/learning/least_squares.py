@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..backend import bucket, pad_to, to_host, wrap
+from ..backend import block_rows, bucket, pad_to, sharded, to_host, wrap
 from ..polynomials import Basis
 from . import kernels
 from .terms import Terms
 
-_OUTPUTS = 32  # in one call of a kernel
-_TILE_TERMS, _TILE_SAMPLES = 1024, 256  # in one call of ``correlate``
+_OUTPUTS, _MOST_OUTPUTS = 32, 128  # in one call of a kernel
+_TILE_TERMS, _TILE_SAMPLES = 1024, 256  # in one call of a kernel that needs no Gramian
 _ZEROS, _ONES, _ROOTS = range(3)  # the first rows of a table
 _NEARLY_EXACT = 1e-5  # below this relative residual, the ridge would show
 
@@ -45,24 +45,40 @@ class Points:
         self, terms: Terms, residuals: Float[np.ndarray, "n k"]
     ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
         """For each term's column C: ‖CᵀR‖², what chance would make of that, and ‖C‖²."""
-        table, factors = self.tabulate(terms)
-        blocks, tiles = -(-len(self.y) // _TILE_SAMPLES), -(-len(terms) // _TILE_TERMS)
-        table = pad_to(table, (len(table), blocks * _TILE_SAMPLES))
-        residuals = pad_to(residuals, (blocks * _TILE_SAMPLES, _OUTPUTS))
-        factors = pad_to(factors, (len(factors), tiles * _TILE_TERMS))
         found = []
         with jax.enable_x64(True):
-            data = wrap(
-                list(zip(np.hsplit(table, blocks), np.split(residuals, blocks), strict=True))
-            )
+            tables, tiles = self._tiled(terms)
+            size = tables[0].shape[1]
+            residuals = pad_to(residuals, (len(tables) * size, _OUTPUTS))
+            parts = wrap(sharded(np.split(residuals, len(tables))))
             zeros = wrap((np.zeros((_TILE_TERMS, _OUTPUTS)), np.zeros((_TILE_TERMS, 2))))
-            for tile in wrap(np.hsplit(factors, tiles)):
+            for tile in tiles:
                 totals = zeros
-                for part, rest in data:
-                    totals = kernels.correlate(totals, part, tile, rest)
+                for table, part in zip(tables, parts, strict=True):
+                    totals = kernels.correlate(totals, table, tile, part)
                 found.append(totals)
         products, squares = (np.vstack(p)[: len(terms)] for p in zip(*to_host(found), strict=True))
         return (products**2).sum(axis=1), squares[:, 1], squares[:, 0]
+
+    def densities(self, terms: Terms, shares: Float[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
+        """The sum of the terms' squared columns, in these shares."""
+        with jax.enable_x64(True):
+            tables, tiles = self._tiled(terms)
+            parts = wrap(np.split(pad_to(shares, [len(tiles) * _TILE_TERMS]), len(tiles)))
+            totals = [wrap(sharded(np.zeros(tables[0].shape[1])))] * len(tables)
+            for tile, part in zip(tiles, parts, strict=True):
+                pairs = zip(totals, tables, strict=True)
+                totals = [kernels.add_densities(*pair, tile, part) for pair in pairs]
+        return np.concatenate(to_host(totals))[: len(self.y)]
+
+    def _tiled(self, terms: Terms) -> tuple[list[jax.Array], list[jax.Array]]:
+        """``tabulate`` on the device, in blocks of samples and of terms."""
+        table, factors = self.tabulate(terms)
+        size = block_rows(_TILE_SAMPLES, len(self.y), 16 * _TILE_TERMS)
+        blocks, tiles = -(-len(self.y) // size), -(-len(terms) // _TILE_TERMS)
+        tables = np.hsplit(pad_to(table, (len(table), blocks * size)), blocks)
+        factors = pad_to(factors, (len(factors), tiles * _TILE_TERMS))
+        return wrap((sharded(tables, axis=1), np.hsplit(factors, tiles)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +153,9 @@ class LeastSquares:
         self._shape = (bucket(count, 4 * -(-size // block), fine_from=count), block)
         self._count = count
         with jax.enable_x64(True):
-            tables = self._dealt(table.T).swapaxes(1, 2)
+            tables = sharded(self._dealt(table.T).swapaxes(1, 2), axis=2)
             self._data = wrap((tables, np.int32(count), pad_to(factors, (len(factors), size))))
-            used = pad_to(np.ones(len(terms)), [size])
+            used = wrap(pad_to(np.ones(len(terms)), [size]))
             self._whitening, *others = kernels.factorise(*self._data, used)
         leverages, diagonal, smallest = to_host(others)
         self._leverages, self._amplification = leverages[:count], diagonal[: len(terms)]
@@ -162,12 +178,16 @@ class LeastSquares:
     def _regress(
         self, values: Float[np.ndarray, "n k"]
     ) -> tuple[Float[np.ndarray, "m k"], Float[np.ndarray, "n k"]]:
-        (count, outputs), calls = values.shape, -(-values.shape[1] // _OUTPUTS)
-        dealt = self._dealt(pad_to(values, (count, calls * _OUTPUTS)))
+        count, outputs = values.shape
+        # Each call makes the design matrix twice. Only a large one repays a wider kernel.
+        is_large = len(self._whitening) > 1024
+        width = min(bucket(outputs, _OUTPUTS), _MOST_OUTPUTS) if is_large else _OUTPUTS
+        calls = -(-outputs // width)
+        dealt = self._dealt(pad_to(values, (count, calls * width)))
         with jax.enable_x64(True):
             found = [
                 kernels.regress(*self._data, self._whitening, part)
-                for part in np.split(dealt, calls, axis=2)
+                for part in sharded(np.split(dealt, calls, axis=2), axis=1)
             ]
         coefficients, residuals = (
             np.concatenate(parts, axis=-1)[..., :outputs]

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
+from ..backend import Array, namespace, offloaded
 from ..trains import Truncation
 from .terms import Terms
 
@@ -46,6 +46,13 @@ def to_cores(
     return cores
 
 
+@offloaded(lambda rows: rows[0] ** 2 * (rows[1] + 4 * rows[0]))
+def principal_rows(rows: Float[Array, "m n"]) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """The eigenvalues of their Gram matrix from the largest on, and its eigenvectors."""
+    squares, vectors = namespace(rows).linalg.eigh(rows @ rows.T)
+    return squares[::-1], vectors[:, ::-1]
+
+
 def _subspace_by_gram(
     core: Float[np.ndarray, "r d tails"], truncation: Truncation
 ) -> Float[np.ndarray, "r*d rank"]:
@@ -56,8 +63,8 @@ def _subspace_by_gram(
         is_narrow = columns.shape[1] < len(part)
         bases.append(np.linalg.qr(columns)[0] if is_narrow else np.eye(len(part)))
     rows = np.vstack([basis.T @ core[:, k] for k, basis in enumerate(bases)])
-    squares, vectors = scipy.linalg.eigh(rows @ rows.T, driver="evd", overwrite_a=True)
-    kept = vectors[:, ::-1][:, : truncation.rank(np.sqrt(squares[::-1].clip(0)))]
+    squares, vectors = principal_rows(rows)
+    kept = vectors[:, : truncation.rank(np.sqrt(squares.clip(0)))]
     parts = np.split(kept, np.cumsum([basis.shape[1] for basis in bases])[:-1])
     slices = [basis @ part for basis, part in zip(bases, parts, strict=True)]
     return np.stack(slices, axis=1).reshape(-1, kept.shape[1])

@@ -6,7 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..backend import Array, in_blocks, kernel, namespace, pad_to, to_host, wrap
+from ..backend import (
+    Array,
+    block_rows,
+    in_blocks,
+    is_traced,
+    kernel,
+    namespace,
+    pad_to,
+    sharded,
+    to_host,
+    wrap,
+)
 from ..trains import contract_rows
 from .bases import Basis
 
@@ -18,24 +29,26 @@ def evaluate(
     cores: Sequence[Array], bases: Sequence[Basis], y: Float[Array, "n variables"]
 ) -> Float[Array, "n r"]:
     """The functions of the first core's left rank."""
-    if namespace((cores, y)) is not np:
+    if is_traced((cores, y)):
         return contract_rows(cores, _rows(cores, bases, y))
-    blocks = in_blocks(np.asarray(y), _BLOCK)
-    if len(y) * sum(core.size for core in cores) < _WORTH_COMPILING or cores[0].dtype != y.dtype:
-        return np.concatenate(
-            [contract_rows(cores, _rows(cores, bases, block)) for block in blocks]
-        )
+    work, xp = len(y) * sum(core.size for core in cores), namespace((cores, y))
+    if xp is np and (work < _WORTH_COMPILING or cores[0].dtype != y.dtype):
+        blocks = in_blocks(np.asarray(y), _BLOCK)
+        return np.concatenate([contract_rows(cores, _rows(cores, bases, at)) for at in blocks])
 
     padded = wrap(
         [pad_to(c, (-(-len(c) // 4) * 4, c.shape[1], -(-c.shape[2] // 4) * 4)) for c in cores]
     )
-    ones, parts = wrap(np.ones((4, _BLOCK), y.dtype)), []
-    for block in blocks:
-        carried, rows = ones, _rows(cores, bases, pad_to(block, [_BLOCK]))
+    size = block_rows(_BLOCK, len(y), 16 * max(c.shape[0] * c.shape[1] for c in padded))
+    ones, parts = wrap(sharded(np.ones((4, size), y.dtype), axis=1)), []
+    for start in range(0, max(len(y), 1), size):
+        carried, rows = ones, _rows(cores, bases, pad_to(y[start : start + size], [size]))
         for core, row in zip(reversed(padded), reversed(rows), strict=True):
-            carried = apply_core(core, row.T, carried)
+            carried = apply_core(core, sharded(row.T, axis=1), carried)
         parts.append(carried)
-    return np.hstack(to_host(parts))[: len(cores[0]), : len(y)].T
+    if xp is np or len(parts[0].devices()) > 1:  # Users get a result on one device.
+        parts = to_host(parts)
+    return xp.hstack(parts)[: len(cores[0]), : len(y)].T
 
 
 @kernel

@@ -14,7 +14,7 @@ import scipy.linalg
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from ..backend import apply_middle, svd
+from ..backend import Array, apply_middle, offloaded, svd
 from ..polynomials import FunctionalTT, Laws, Variables, degree_sizes, draw
 from ..trains import TT, Truncation, add, entries, norm, reverse, round_cores
 from .black_box import BlackBox, Indices
@@ -56,7 +56,7 @@ def cross(
     max_evaluations: int = 5_000_000,
     seed: int = 0,
 ) -> Cross:
-    """A train from few entries of a tensor, or few values of a function, on the CPU.
+    """A train from few entries of a tensor, or few values of a function.
 
     Args:
         black_box: from a NumPy array of shape (n, modes) to values of shape (n,) or (n, outputs).
@@ -254,13 +254,18 @@ def _sweep(
         fibres = tensor(indices).reshape(len(rows), -1)
         # Fibres of any size count alike, since a small one may stand for very many.
         peaks = np.abs(fibres).max(axis=0)
-        u, s, _ = svd(fibres / np.where(peaks > 0, peaks, 1))
+        u, s = principal_fibres(fibres / np.where(peaks > 0, peaks, 1))
         cutoff = max(tol / (30 * math.sqrt(len(shape))), 1e-14)
         basis = u[:, : np.clip((s > cutoff * s[0]).sum(), 1, max_rank)]
         chosen, interpolation = _dominant_rows(basis)
         cores.append(interpolation.reshape(-1, size, len(chosen)))
         heads.append(rows[chosen])
     return cores, heads
+
+
+@offloaded(lambda fibres: 8 * math.prod(fibres) * min(fibres))
+def principal_fibres(fibres: Float[Array, "n c"]) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+    return svd(fibres)[:2]
 
 
 def _dominant_rows(

@@ -43,7 +43,7 @@ class Exponential:
 
 
 def exp(exponent: FunctionalTT, *, tol: float = 1e-5, max_rank: int = 300) -> Exponential:
-    """The exponential of a scalar or vector-valued function, on the CPU and in float64.
+    """The exponential of a scalar or vector-valued function, computed in float64.
 
     Degrees rise and the rounding tightens until the residual is within ``tol``. If that fails, it
     warns, and the result is not ``converged``.

@@ -41,7 +41,7 @@ def linear_solve(
     """Solve ``operator @ x = rhs`` by alternating solves, with ranks that follow the residual.
 
     It is meant for operators whose symmetric part is definite. Solve the normal equations for
-    others. It computes on the CPU, in float64.
+    others. It computes in float64, and its dense steps run on an accelerator if there is one.
 
     Args:
         operator: a square operator.
@@ -76,11 +76,15 @@ def linear_solve(
     if not size:
         return Solution(TT([np.zeros((1, n, 1), dtype) for n in rhs.shape]), 0.0, True, 0)
     b, guess = (spread([cores[0] / size, *cores[1:]], -exponent) for cores in (b, guess))
-    cores, residual, sweeps = amen.solve(a, b, guess, tol, max_rank, max_sweeps)
+    cores, residual, sweeps, aim, is_sketch_low = guess, math.inf, 0, tol, True
+    while is_sketch_low and residual > tol and sweeps < max_sweeps:
+        cores, sketched, more = amen.solve(a, b, cores, aim, max_rank, max_sweeps - sweeps)
+        residual, sweeps = amen.exact_residual(a, b, cores), sweeps + more
+        is_sketch_low, aim = 0 < sketched <= aim, 0.9 * sketched * tol / (residual or 1.0)
     x = TT([core.astype(dtype) for core in spread([cores[0] * size, *cores[1:]], exponent)])
     if dtype != np.float64:  # Narrowing the cores has its own residual.
         narrowed = spread([np.asarray(core, float) for core in x.cores], -exponent)
-        residual = amen.solve(a, b, [narrowed[0] / size, *narrowed[1:]], math.inf, max_rank, 1)[1]
+        residual = amen.exact_residual(a, b, [narrowed[0] / size, *narrowed[1:]])
     if residual > tol:
         warnings.warn(
             f"linear_solve reached a residual of {residual:.1e}, not tol={tol:g}, in {sweeps} "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -105,12 +106,14 @@ def add(trains: Sequence[Sequence[ArrayT]]) -> list[ArrayT]:
 
 def _block_diagonal(blocks: Sequence[ArrayT]) -> ArrayT:
     xp, blocks = unwrap(blocks)
-    ends = np.cumsum([block.shape[2] for block in blocks])
-    rows = [
-        xp.pad(block, ((0, 0), (0, 0), (end - block.shape[2], ends[-1] - end)))
-        for block, end in zip(blocks, ends, strict=True)
-    ]
-    return xp.concatenate(rows)
+    rows, columns = (np.cumsum([0, *(b.shape[axis] for b in blocks)]).tolist() for axis in (0, 2))
+    if xp is not np:
+        widths = [((0, 0), (0, 0), (start, columns[-1] - end)) for start, end in pairwise(columns)]
+        return xp.concatenate(list(map(xp.pad, blocks, widths)))
+    joined = xp.zeros((rows[-1], blocks[0].shape[1], columns[-1]), np.result_type(*blocks))
+    for block, own_rows, own_columns in zip(blocks, pairwise(rows), pairwise(columns), strict=True):
+        joined[slice(*own_rows), :, slice(*own_columns)] = block
+    return joined
 
 
 def kronecker(a: Float[ArrayT, "r n s"], b: Float[ArrayT, "p n q"]) -> Float[ArrayT, "r*p n s*q"]:
@@ -138,9 +141,9 @@ def _plain_dot(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> tuple[Any, i
     carried, exponent = np.ones((1, 1), a[0].dtype), 0
     safe = 2.0 ** (np.finfo(carried.dtype).maxexp // 4)
     with np.errstate(all="ignore"):
-        for first, second in zip(a, b, strict=True):
-            moved = (carried @ second.reshape(len(second), -1)).reshape(-1, second.shape[2])
-            carried = first.reshape(-1, first.shape[2]).T @ moved
+        for first, second in zip(a[::-1], b[::-1], strict=True):  # Rows are quicker than columns.
+            moved = (second.reshape(-1, len(carried)) @ carried).reshape(len(second), -1)
+            carried = moved @ first.reshape(len(first), -1).T
             if not (
                 1 / safe < (peak := float(abs(carried).max())) < safe
                 and abs(moved.flat[0]) > 1 / safe

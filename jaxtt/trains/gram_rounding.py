@@ -13,7 +13,7 @@ from .rounding import Truncation
 _EPSILON = float(np.finfo(float).eps)
 _SMALLEST_TOL = 1e-6
 _NOISE_SHARE = 0.01  # of the squared error that is allowed, or that is made anyway
-_RANGE = 1e120
+_RANGE, _DRIFT = 1e120, 1e12  # of squares: what is safe, and what is left unscaled
 
 
 def round_by_gram(
@@ -33,8 +33,9 @@ def round_by_gram(
         for core, (gram, sizes, width) in zip(cores[:-1], rights, strict=True):
             unfolding = (carried @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
             shift = 4 * _EPSILON * len(gram) * sizes
+            gram.flat[:: len(gram) + 1] += shift
             try:
-                matrix = unfolding @ np.linalg.cholesky(gram + np.diag(shift))
+                matrix = unfolding @ np.linalg.cholesky(gram)
                 is_wide = len(matrix) <= matrix.shape[1]
                 squares, vectors = np.linalg.eigh(
                     matrix @ matrix.T if is_wide else matrix.T @ matrix
@@ -54,8 +55,10 @@ def round_by_gram(
             noise += np.einsum("ab,ab->b", unfolding, unfolding) @ shift / total
             dropped += squares[rank:].sum() / total
             rounded.append(kept.reshape(-1, core.shape[1], rank))
-            carried, grown = normalise(kept.T @ unfolding)
-            exponent += grown
+            carried = kept.T @ unfolding
+            if not 1 / _DRIFT < total < _DRIFT:
+                carried, grown = normalise(carried)
+                exponent += grown
     if not noise <= _NOISE_SHARE * (dropped if tol is None else tol**2):
         return None
     return spread([*rounded, (carried @ cores[-1][:, :, 0])[:, :, None]], exponent)
@@ -73,5 +76,6 @@ def _right_grams(cores: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarr
         if not 1 / _RANGE < sizes.min() <= (largest := sizes.max()) < _RANGE:
             return None
         gram = (core.reshape(-1, len(gram)) @ gram).reshape(flat.shape) @ flat.T
-        found.append((gram / largest, sizes / largest, min(len(core), width * core.shape[1])))
+        gram /= largest
+        found.append((gram, sizes / largest, min(len(core), width * core.shape[1])))
     return found[:0:-1]

@@ -11,7 +11,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..backend import Array, ArrayT, apply_left, matmul, normalise, qr, require_finite, unwrap
+from ..backend import (
+    Array,
+    ArrayT,
+    apply_left,
+    matmul,
+    namespace,
+    normalise,
+    offloaded,
+    qr,
+    require_finite,
+    unwrap,
+)
 from .rounding import Truncation, once_differentiable, truncate
 from .train import TT, Trusted, common_cores
 
@@ -67,15 +78,24 @@ def _left_of_sum(matrix: Array, site: Site) -> Array:
 
 
 def _left_of_product(matrix: Array, site: Site) -> Array:
-    xp, (matrix, (a, b)) = unwrap((matrix, site))
+    _, (matrix, (a, b)) = unwrap((matrix, site))
+    return product_step(matrix.reshape(-1, len(a), len(b)), a, b).reshape(
+        len(matrix), a.shape[1], -1
+    )
+
+
+@offloaded(lambda matrix, a, b: math.prod(matrix) * b[1] * b[2])
+def product_step(
+    matrix: Float[Array, "c r p"], a: Float[Array, "r n s"], b: Float[Array, "p n q"]
+) -> Float[Array, "c n s q"]:
     rows, count = matrix.reshape(-1, len(b)), len(matrix)
     step = max(1, _BLOCK_ENTRIES // (len(rows) * b.shape[2]))
     parts = []
     for start in range(0, a.shape[1], step):
         own, other = (core[:, start : start + step].transpose(1, 0, 2) for core in (a, b))
         half = matmul(rows, other).reshape(len(own), count, len(a), -1)
-        parts.append(matmul(own.transpose(0, 2, 1)[:, None], half).reshape(len(own), count, -1))
-    return xp.concatenate(parts).transpose(1, 0, 2)
+        parts.append(matmul(own.transpose(0, 2, 1)[:, None], half).swapaxes(0, 1))
+    return namespace(parts).concatenate(parts, axis=1)
 
 
 def _round(
@@ -100,22 +120,24 @@ def _round(
     ones = np.ones((1, ends), sites[0][0].dtype)
     while True:
         rank = limit if truncation.is_fixed else min(rank, limit)
-        factors, missed = _factors(left, sites, ones, rank, rank < limit, rng)
+        factors, _, missed = sketched_factors(left, sites, ones, rank, rank < limit, rng)
         if rank == limit or missed <= max((tol or 0) / 3, 100 * np.finfo(ones.dtype).eps):
             truncation.reserve(2 * missed)
             return truncate(left, sites, ones, factors, truncation)
         rank = 3 * rank // 2
 
 
-def _factors(
+def sketched_factors(
     left: Left,
     sites: Sequence[Site],
     ones: Array,
     rank: int,
     measure: bool,
     rng: np.random.Generator,
-) -> tuple[list[Array], float]:
-    """``right_factors`` of a projection of this rank, and its relative error if ``measure``."""
+) -> tuple[list[Array], Any, float]:
+    """Of a projection of this rank: ``right_factors`` after the first core, the power of two that
+    the first of them lacks, and its relative error if ``measure``.
+    """
     width, sketches = rank + _HELD_OUT * measure, [ones]
     for site in sites[:-1]:
         core = left(sketches[-1], site)
@@ -123,14 +145,15 @@ def _factors(
         test = rng.random((width, core.shape[0] * core.shape[1]), ones.dtype) - 0.5
         sketches.append(normalise(matmul(test, core.reshape(-1, core.shape[2])))[0])
 
-    carried, squares = [ones], 0.0
+    carried, squares, exponent = [ones], 0.0, 0
     for site in sites[:0:-1]:
-        core = left(carried[-1], [part.transpose(2, 1, 0) for part in site])
+        core = left(carried[-1], [part.swapaxes(0, -1) for part in site])
         unfolding = core.reshape(-1, core.shape[2])
         image = normalise(matmul(unfolding, sketches.pop().T))[0]
         basis = qr(image[:, : min(rank, core.shape[2])])[0]
         if measure and (size := float((image**2).sum()) / width):
             rest = image[:, rank:] - matmul(basis, matmul(basis.T, image[:, rank:]))
             squares += float((rest**2).sum()) / _HELD_OUT / size
-        carried.append(normalise(matmul(basis.T, unfolding))[0])
-    return [matrix.T for matrix in reversed(carried)], math.sqrt(squares)
+        factor, grown = normalise(matmul(basis.T, unfolding))
+        carried, exponent = [*carried, factor], exponent + grown
+    return [matrix.T for matrix in reversed(carried)], exponent, math.sqrt(squares)

@@ -14,11 +14,12 @@ from jaxtyping import Float, Int
 
 import fem
 from fem.spaces import Boundary
-from jaxtt.backend import Array, block_rows, kernel, opaque, pad_to, stream, wrap
+from jaxtt.backend import Array, block_rows, kernel, opaque, pad_to, sharded, stream, wrap
 
 from .parametric import Gram
 
 _ROWS = 1024  # quadrature points in a block
+_BYTES = 100  # of scratch memory for each of them and each pair
 _DIRICHLET_WEIGHT = 3.0  # that term is near its error, and the others exceed theirs
 _GAP_WEIGHT = 10.0  # the same for a curved boundary
 
@@ -184,8 +185,9 @@ def facet_terms(
     )
 
 
-def _block(space: fem.Space) -> int:
-    return block_rows(_ROWS) // len(space.reference.weights)
+def _block(space: fem.Space, pairs: int) -> int:
+    points = len(space.reference.weights)
+    return block_rows(_ROWS // points, len(space.dofs), _BYTES * points * pairs)
 
 
 def _widened(array: Array, rank: int) -> Array:
@@ -203,14 +205,15 @@ def over_cells(
             pad_to(part.transpose(2, 0, 1), [rank])
             for part in (shared.field[numbers], shared.nodal[dofs])
         )
-        return cell_terms(*shared[:3], flux_gram, field, nodal, cells, leading=leading)
+        parts = (*sharded((field, nodal), axis=1), sharded(cells))
+        return cell_terms(*shared[:3], flux_gram, *parts, leading=leading)
 
     geometry = space.geometry
     gaps = _GAP_WEIGHT * np.sqrt(space.mesh.gaps.strains)
     cells = Cells(geometry.inverses, geometry.determinants, geometry.diameters, source, gaps)
     rows = (np.arange(len(space.dofs)), space.dofs, cells)
     flux_gram, (squares, weak) = stream(
-        step, shared, wrap(np.zeros(shared.gram.shape)), rows, _block(space)
+        step, shared, wrap(np.zeros(shared.gram.shape)), rows, _block(space, len(shared.gram))
     )
     return flux_gram, squares, weak
 
@@ -223,7 +226,7 @@ def over_facets(
     def step(shared: Shared, total: None, rows: Any) -> Any:
         neighbours, dofs, facets = rows
         field, nodal = _widened(shared.field[neighbours], rank), _widened(shared.nodal[dofs], rank)
-        return None, facet_terms(*shared[:3], field, nodal, facets)
+        return None, facet_terms(*shared[:3], *sharded((field, nodal, facets)))
 
     topology, geometry = space.mesh.topology, space.geometry
     signs = np.column_stack([np.ones(len(topology.facets)), topology.on_boundary - 1.0])
@@ -236,4 +239,4 @@ def over_facets(
     weights = geometry.facet_sizes * geometry.facet_diameters
     facets = Facets(topology.sides, conormals, weights, fluxes, slopes)
     rows = (topology.neighbours, space.dofs[topology.neighbours], facets)
-    return stream(step, shared, None, rows, 2 * _block(space))[1]
+    return stream(step, shared, None, rows, 2 * _block(space, len(shared.gram)))[1]
