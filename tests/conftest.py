@@ -17,7 +17,12 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", choices=("cpu", "gpu"), default="cpu", help="where JAX computes")
+    parser.addoption(
+        "--device",
+        choices=("cpu", "gpu", "stand-in"),
+        default="cpu",
+        help="where JAX computes; a second CPU device can stand in for a GPU",
+    )
 
 
 def pytest_configure(config):
@@ -25,7 +30,11 @@ def pytest_configure(config):
     jax.config.update("jax_enable_x64", True)
     try:
         jax.config.update("jax_platforms", "cuda,cpu" if device == "gpu" else "cpu")
-        jax.devices(device)
+        if device == "stand-in":
+            jax.config.update("jax_num_cpu_devices", 2)
+            jax.config.update("jax_default_device", jax.devices()[1])
+        else:
+            jax.devices(device)
     except (RuntimeError, AssertionError) as error:
         raise pytest.UsageError(f"--device {device}: JAX finds no such device. {error}") from error
     importlib.import_module("adaptive")

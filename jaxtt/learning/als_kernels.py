@@ -104,9 +104,10 @@ def advance_left(
     core = jnp.where(used, basis.reshape(size, rank, rank), 0)
 
     def add_block(k: Array, left: Left) -> Left:
-        matrices = matmul(polynomials[:, :, k].T, core.reshape(size, -1)).reshape(-1, rank, rank)
-        gram = matmul(matrices.swapaxes(1, 2), matmul(left.gram[:, k], matrices))
-        data = (left.data[:, k, :, None] * matrices).sum(axis=1)
+        # XLA's batched products are twice as quick if they sum over both last axes.
+        columns = matmul(polynomials[:, :, k].T, core.mT.reshape(size, -1)).reshape(-1, rank, rank)
+        gram = matmul(matmul(columns, left.gram[:, k].mT), columns.mT)
+        data = (left.data[:, k, None] * columns).sum(axis=2)
         return Left(left.gram.at[:, k].set(gram), left.data.at[:, k].set(data))
 
     # In place and in blocks, each of which takes its samples from all devices.
