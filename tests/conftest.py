@@ -37,6 +37,9 @@ def pytest_configure(config):
             jax.devices(device)
     except (RuntimeError, AssertionError) as error:
         raise pytest.UsageError(f"--device {device}: JAX finds no such device. {error}") from error
+    if device != "cpu":  # There each new shape compiles.
+        settings.register_profile("few", settings.get_profile("seeded"), max_examples=4)
+        settings.load_profile("few")
     importlib.import_module("adaptive")
     shape_checks.install()
     # Workers and repeated runs share compiled kernels.

@@ -2,7 +2,7 @@
 
 import contextlib
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -95,7 +95,8 @@ class Residuals:
         residual, beyond = (a - b for a, b in zip(self.loads(source, y), images, strict=True))
         xp, solved = namespace(residual), self._riesz.solve(residual)
         solved = self._exact_where_extreme(field, film, realised, residual, solved)
-        gained = previous = corrections = np.zeros(len(y))
+        zeros: Any = np.zeros(len(y))
+        gained = previous = corrections = zeros
         search: list[Any] = []
         for step in range(_CG_STEPS):
             solved = self._riesz.solve(residual) if step else solved

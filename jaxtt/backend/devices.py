@@ -15,7 +15,7 @@ from .memory import memory_allowed
 
 def devices() -> tuple[Any, ...]:
     """All local devices, or only the one that ``jax.default_device`` names."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if isinstance(chosen, str):
         return _local_devices(chosen)
     return _local_devices(None) if chosen is None else (chosen,)

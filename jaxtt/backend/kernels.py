@@ -40,6 +40,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         is_nested = is_traced((args, kwargs)) or get_opaque_trace_state() != _EAGER
         if is_nested:
             return nested(*args, **kwargs)
+        if has_accelerator():
+            args = jax.tree.map(lambda a: wrap(a) if isinstance(a, np.ndarray) else a, args)
         if (meter := METER.get()) is None:
             return outermost()(*args, **kwargs)
         count_upload(a for a in jax.tree.leaves(args) if isinstance(a, np.ndarray))

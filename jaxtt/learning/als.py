@@ -5,6 +5,7 @@ A train here is a list of cores whose first left rank numbers the outputs.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -82,7 +83,7 @@ def als_sweep(cores: Sequence[np.ndarray], data: AlsData, damping: float) -> lis
         state.sites[k] = site._replace(
             core=als_kernels.micro_step(state.left, site, state.rights[k], damping)
         )
-    found = to_host([site.core for site in state.sites])
+    found: list[Any] = to_host([site.core for site in state.sites])
     return [
         padded.transpose(1, 0, 2)[tuple(map(slice, core.shape))]
         for padded, core in zip(found, state.cores, strict=True)

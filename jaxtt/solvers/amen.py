@@ -79,7 +79,7 @@ def _sweep(
     operator: Cores, rhs: Cores, start: Cores, factors: Cores, goal: float, max_rank: int
 ) -> list[np.ndarray]:
     """Left to right. ``factors`` are those of the residual's Gram matrices right of each core."""
-    rights = [(np.ones((1, 1, 1)), np.ones((1, 1)))]
+    rights: list[tuple[Interface, np.ndarray]] = [(np.ones((1, 1, 1)), np.ones((1, 1)))]
     for a, b, core in zip(operator[:0:-1], reverse(rhs[1:]), reverse(start[1:]), strict=True):
         rights.append(_advance(*rights[-1], a.swapaxes(0, -1), b, core))
     cores: list[np.ndarray] = []

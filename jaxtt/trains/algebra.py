@@ -106,7 +106,7 @@ def add(trains: Sequence[Sequence[ArrayT]]) -> list[ArrayT]:
 
 def _block_diagonal(blocks: Sequence[ArrayT]) -> ArrayT:
     xp, blocks = unwrap(blocks)
-    rows, columns = (np.cumsum([0, *(b.shape[axis] for b in blocks)]).tolist() for axis in (0, 2))
+    rows, columns = np.cumsum([(0, 0), *(b.shape[::2] for b in blocks)], axis=0).T.tolist()
     if xp is not np:
         widths = [((0, 0), (0, 0), (start, columns[-1] - end)) for start, end in pairwise(columns)]
         return xp.concatenate(list(map(xp.pad, blocks, widths)))

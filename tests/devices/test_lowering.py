@@ -9,13 +9,15 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from devices import workload
 from problems import FIELDS, paper_problem, random_surrogate
 
 import adaptive
 import jaxtt
+from adaptive.discrete.riesz import sparse_product
 from jaxtt.backend import is_traced
 from jaxtt.backend.kernels import KERNELS
-from jaxtt.learning import AlsData, least_local_eigenvalue
 
 CALLBACK = re.compile(r"custom_call @\w*callback")
 
@@ -28,9 +30,10 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
             calls.setdefault(kernel.__name__, (arguments, options))
         return kernel(*arguments, **options)
 
-    for module in {sys.modules[kernel.__module__] for kernel in KERNELS.values()}:
-        for name in set(vars(module)) & set(KERNELS):
-            monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
+    for module in list(sys.modules.values()):
+        for name in set(getattr(module, "__dict__", ())) & set(KERNELS):
+            if getattr(vars(module)[name], "__module__", None) == KERNELS[name].__module__:
+                monkeypatch.setattr(module, name, partial(record, vars(module)[name]))
     for settings in (
         adaptive.Settings(estimator="sampled", projection=True, max_steps=2),
         adaptive.Settings.paper(max_steps=1, field_tol=1e-2),
@@ -41,8 +44,14 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
     f = jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1).function
     np.testing.assert_allclose(f(y), y[:, 0], atol=1e-10)
     jaxtt.fit(y, np.exp(y.prod(axis=1)), jaxtt.Legendre(), degree=2)
-    data = AlsData([jaxtt.Legendre()] * 2, y, y[:, :1], np.ones(40))
-    least_local_eigenvalue([np.ones((1, 2, 1))] * 2, data, np.random.default_rng(0))
+    workload.fits()
+    workload.solvers()
+    entries = sp.random_array((5, 4), density=0.5, format="csr", rng=0)
+    with monkeypatch.context() as forced:
+        forced.setattr(
+            "jaxtt.backend.placement._on_accelerator", lambda a: isinstance(a, jax.Array)
+        )
+        sparse_product(entries, jax.numpy.ones((4, 2)))
     assert set(calls) == set(KERNELS)
     for name, (arguments, options) in calls.items():
         exported = jax.export.export(KERNELS[name], platforms=["cuda"])(*arguments, **options)

@@ -18,13 +18,14 @@ def cooled_plate():
     return adaptive.Problem(fem.Mesh.unit_square(), adaptive.LognormalField(modes), reaction=1.0)
 
 
-def runs():
+def runs(guard, uploads=None):
     found, plain = {}, adaptive.Problem(fem.Mesh.unit_square(), cooled_plate().field)
     for name, problem, settings in (
         ("sampled", cooled_plate(), adaptive.Settings(projection=True, max_steps=2)),
-        ("exact", plain, adaptive.Settings(estimator="exact", max_steps=1, field_tol=1e-2)),
+        ("exact", plain, adaptive.Settings(estimator="exact", max_steps=2, field_tol=1e-2)),
     ):
-        result = adaptive.solve(problem, degree=1, rtol=0.2, settings=settings)
+        with jax.transfer_guard(guard), jax.transfer_guard_host_to_device(uploads or guard):
+            result = adaptive.solve(problem, degree=1, rtol=0.2, settings=settings)
         found[f"{name} cells"] = result.estimate.per_triangle
         found[f"{name} variance"] = result.surrogate.variance()
         found[f"{name} eta"] = [step.total for step in result.history]
@@ -64,5 +65,10 @@ if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", int(count))
     if int(default):
         jax.config.update("jax_default_device", jax.devices()[int(default)])
-    vars(evaluation)["_WORTH_COMPILING"] = vars(sampled)["_RESIDENT_POINTS"] = 0
-    np.savez(path, **runs(), **fits(), **solvers())
+    vars(evaluation)["_WORTH_COMPILING"] = 0
+    # Several devices copy what they share. With one, every transfer must be asked for.
+    guard = "disallow" if int(default) else "allow"
+    found = runs(guard)
+    vars(sampled)["_RESIDENT_POINTS"] = 0  # as on large meshes, where plain numbers may go up
+    found |= {f"resident {name}": value for name, value in runs(guard, "allow").items()}
+    np.savez(path, **found, **fits(), **solvers())

@@ -6,6 +6,7 @@ import pytest
 
 import jaxtt
 from jaxtt import TT, FunctionalTT, Legendre, TTOperator
+from jaxtt.backend import has_accelerator
 
 ROUNDINGS = {
     "tol": lambda t: t.round(tol=1e-6),
@@ -127,13 +128,14 @@ def test_precision_warnings():
 
 
 def test_varying_ranks_compile_nothing(compilations):
+    if has_accelerator():
+        pytest.skip("on an accelerator each new shape compiles")
     rng = np.random.default_rng(0)
     for seed in range(200):
         s, t = (TT.random((3, 4, 3, 4), rank, seed=seed) for rank in rng.integers(1, 12, 2))
         u = (s * t + s).round(tol=0.1)
         assert u.dot(u) == pytest.approx(float(u.norm()) ** 2)
-    # On an accelerator each new shape compiles, into caches of bounded size.
-    assert compilations == [] or jax.default_backend() != "cpu"
+    assert compilations == []
 
 
 def test_full_refuses_what_does_not_fit():
