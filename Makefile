@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-all lint docs
+.PHONY: run test test-all lint docs bench
 run: .venv/.run
 	$(BIN)/jaxtt solve $(or $(ARGS),examples/heat_sink.toml)
 
@@ -20,6 +20,10 @@ lint: .venv/.dev
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
+
+# With an NVIDIA driver, it also installs JAX for CUDA.
+bench: .venv/.benchmarks $(if $(shell nvidia-smi -L 2>/dev/null | grep GPU),.venv/.cuda)
+	$(BIN)/python -m benchmarks --device all $(or $(ARGS),--full)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxtt needs Python 3.11 or newer. Try: make PYTHON=python3.11")'

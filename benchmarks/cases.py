@@ -13,7 +13,7 @@ FULL: dict[str, tuple[str, list[Any]]] = {}
 for size in ("small", "medium", "large"):
     for name in ("round", "round_sum", "dot", "gather", "evaluate"):
         FULL[f"algebra/{name}/{size}"] = ("algebra.race", [name, size])
-    for name in ("als_sweep", "gramian", "triple_products", "estimator"):
+    for name in ("als_sweep", "fit", "projection", "sampled_estimator", "exact_estimator"):
         FULL[f"kernels/{name}/{size}"] = ("kernels.measure", [name, size])
 for name in ("borehole", "piston"):
     FULL[f"regression/{name}"] = ("regression.race", [name, True])
@@ -24,6 +24,7 @@ FULL["wide fit"] = ("regression.wide", [])
 for name in PROBLEMS:
     for seed in range(3):
         FULL[f"standard/{name}/seed {seed}"] = ("standard.run", [name, seed])
+    FULL[f"shares/{name}"] = ("standard.shares", [name])
     FULL[f"sweeps/{name}"] = ("standard.sweeps", [name])
 for first in range(100, 200, 25):  # The defaults were chosen on seeds below 40.
     FULL[f"random/seeds {first} to {first + 24}"] = ("standard.random", [first, 25])
@@ -36,8 +37,11 @@ FULL["growth in 3D"] = ("solids.growth", [])
 for field in FIELDS:
     FULL[f"runs/{field}"] = ("runs.whole_run", [field])
     FULL[f"gradient/{field}"] = ("runs.gradient", [field])
-for name in ("triangles", "samples", "modes"):
+for name in ("triangles", "samples", "modes", "rank"):
     FULL[f"scaling/{name}"] = ("kernels.scaling", [name])
+for side in (3, 4):
+    FULL[f"reduced basis/block{side}"] = ("reduced_basis.race", [side])
+FULL["exptt"] = ("runs.exptt", [])
 FULL["hundred modes"] = ("runs.hundred_modes", [])
 FULL["sobol"] = ("kernels.sobol", [])
 for setting in itertools.product(("lshape", "square"), FIELDS, (2, 4), (1, 3)):
@@ -47,7 +51,7 @@ QUICK = {
     name: case
     for name, case in FULL.items()
     if name.endswith(("small", "round_sum/medium", "evaluate/medium", "without tensap"))
-    or name in ("runs/affine", "standard/block2/seed 0", "learning/borehole/100")
+    or name in ("runs/affine", "standard/block2/seed 0", "shares/flow20", "learning/borehole/100")
 }
 
 Case = dict[str, Any]

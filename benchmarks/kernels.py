@@ -10,8 +10,10 @@ import numpy as np
 import adaptive
 import fem
 import jaxtt
-from adaptive.estimators import all_pairs, bond_ranks, contract
+from adaptive.estimators import bond_ranks
+from adaptive.sampling import Projected, project
 from adaptive.surrogates import Surrogate
+from jaxtt.backend import block_rows, in_blocks, sharded, wrap
 from jaxtt.learning import AlsData, LeastSquares, als_sweep, largest_indices, to_cores
 
 from . import timing
@@ -58,12 +60,27 @@ def _terms(modes: int, count: int) -> np.ndarray:
     return largest_indices((0.5 ** np.arange(_SIZE),) * modes, count)[:count]
 
 
-def _gramian(samples: int, modes: int, **_: int) -> Work:
-    y = np.random.default_rng(0).uniform(-1, 1, (samples, modes))
+def _fit(samples: int, rank: int, modes: int, **_: int) -> Work:
+    """One round of the learned fit: the Gramian and its check, leverages and coefficients."""
+    rng = np.random.default_rng(0)
+    y, values = rng.uniform(-1, 1, (samples, modes)), rng.normal(size=(samples, rank))
     bases, terms = [jaxtt.Legendre()] * modes, _terms(modes, count := samples // 3)
     return (
-        lambda: LeastSquares(bases, terms, y, np.ones(samples)).smallest_eigenvalue,
-        (samples + min(samples, 4096)) * count**2 + 2 / 3 * count**3,
+        lambda: LeastSquares(bases, terms, y, np.ones(samples)).fit(values).coefficients,
+        (samples + min(samples, 4096)) * count**2 + 2 / 3 * count**3 + 4 * samples * count * rank,
+    )
+
+
+def _projection(samples: int, rank: int, modes: int, **_: int) -> Work:
+    """The basis has twice the rank, and the coefficient is a sum of ten terms for each mode."""
+    rng, j, k = np.random.default_rng(0), 10 * modes, 2 * rank
+    roots, factors = rng.normal(size=(j, k, k)), rng.random((samples, j))
+    vectors = (rng.normal(size=(j, k)), np.ones((1, k)), np.zeros((0, k)), np.ones(k))
+    sums = wrap(Projected(roots @ roots.mT, *vectors))
+    blocks = in_blocks(factors, block_rows(64, samples, 24 * k**2))
+    return (
+        lambda: [project(sums, *sharded([b, b[:, :1], b[:, :0]])) for b in blocks],
+        samples * (2 * j * k**2 + k**3 / 3 + 2 * k**2),
     )
 
 
@@ -87,14 +104,19 @@ def _contraction_flops(u: Surrogate) -> float:
     )
 
 
-def _triple_products(rank: int, modes: int, **_: int) -> Work:
-    u = _surrogate(rank, modes, 4)[1]
-    cores = [np.asarray(core) for core in u.cores[1:]]
-    pairs = [all_pairs(*bond, lifted=False) for bond in bond_ranks(u.space.train.cores, cores)]
-    return lambda: contract(u.space, cores, pairs)[0], _contraction_flops(u)
+def _sampled_estimator(rank: int, modes: int, triangles: int, **_: int) -> Work:
+    """The sparse solves count in the time, but not in the operations."""
+    problem, u = _surrogate(rank, modes, triangles, "sampled")
+    estimator, elements = adaptive.Estimator(problem, u.space), u.space.elements
+    assert u.space.draws is not None
+    (cells, points), local, tests = elements.weights.shape, 10, 21
+    # Gradients of four functions, the weak form of three, the field and its misfit.
+    on_a_cell = 2 * points * (4 * 2 * local + 3 * 2 * tests + modes + points)
+    draws = len(u.space.draws.points.y)
+    return lambda: estimator(u), draws * (cells * on_a_cell + 2 * elements.size * rank)
 
 
-def _estimator(rank: int, modes: int, triangles: int, **_: int) -> Work:
+def _exact_estimator(rank: int, modes: int, triangles: int, **_: int) -> Work:
     problem, u = _surrogate(rank := min(rank, 40), modes, triangles)
     estimator, pairs = (
         adaptive.Estimator(problem, u.space, compression=False),
@@ -105,11 +127,11 @@ def _estimator(rank: int, modes: int, triangles: int, **_: int) -> Work:
 
 
 def scaling(name: str) -> dict[str, Any]:
-    """The growth of time and memory when ``name`` grows tenfold, at fixed ranks."""
+    """The growth of time and memory when ``name`` grows tenfold."""
     base = {"samples": 1000, "rank": 20, "modes": 10, "triangles": 1000}
-    parts = {"triangles": ["estimator"], "samples": ["fit"], "modes": ["fit", "estimator"]}
+    parts = {"triangles": ["estimator"], "samples": ["fit"]}.get(name, ["fit", "estimator"])
     growth = {}
-    for part in parts[name]:
+    for part in parts:
         small, large = (
             run_in_child("kernels.cost", [part, base | {name: k * base[name]}]) for k in (1, 10)
         )

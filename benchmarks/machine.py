@@ -21,18 +21,34 @@ _PACKAGES = (
     "chaospy",
     "openturns",
     "pyapprox",
+    "pymor",
 )
 
 
-def prepare(device: str) -> tuple[dict[str, str], dict[str, Any]]:
-    """The cases' environment, and what it runs on. Raises RuntimeError without the device."""
+Machine = tuple[dict[str, str], dict[str, Any]]
+"""The cases' environment, and what it runs on."""
+
+
+def found(wanted: str) -> dict[str, Machine]:
+    """By device. Raises RuntimeError without one that is wanted by its name."""
+    if wanted != "all":
+        return {wanted: _prepared(wanted)}
+    machines = {"cpu": _prepared("cpu")}
+    try:
+        machines["gpu"] = _prepared("gpu")
+    except RuntimeError:
+        print("JAX finds no GPU, so only the CPU is measured.")
+    return machines
+
+
+def _prepared(device: str) -> Machine:
     given = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     given["JAX_PLATFORMS"] = "cuda,cpu" if device == "gpu" else "cpu"
     # A BLAS kernel that is pinned in the environment may not be the best one.
     unpinned = {k: v for k, v in given.items() if not k.startswith("OPENBLAS_")}
     candidates = [given] if unpinned == given else [given, unpinned]
     try:
-        found = [run_in_child("machine.describe", [device], environment=e) for e in candidates]
+        rates = [run_in_child("machine.describe", [device], environment=e) for e in candidates]
     except RuntimeError as error:
         if device != "gpu":
             raise
@@ -40,7 +56,7 @@ def prepare(device: str) -> tuple[dict[str, str], dict[str, Any]]:
             "--device gpu: JAX finds no GPU. Install the extra `cuda` on a machine that has one, "
             f"or use --device cpu. JAX says: {str(error).strip().splitlines()[-1]}"
         ) from error
-    return max(zip(candidates, found, strict=True), key=lambda pair: pair[1]["numpy_gflops"])
+    return max(zip(candidates, rates, strict=True), key=lambda pair: pair[1]["numpy_gflops"])
 
 
 def describe(device: str) -> dict[str, Any]:

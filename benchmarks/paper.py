@@ -9,7 +9,7 @@ from adaptive.loop import Request, Verdict, steps
 from . import timing
 from .problems import paper_problem
 
-SECONDS = 60  # a run ends with the step that passes this time, or before solves that take longer
+SECONDS = 300  # a run ends with the step that passes this time, or before solves that take longer
 PRINTED_SAMPLES = {  # the paper's table, for the L-shape: by field, decay and degree
     ("affine", 2, 1): 100, ("affine", 4, 1): 100, ("affine", 2, 3): 13_280, ("affine", 4, 3): 3280,
     ("lognormal", 2, 1): 1600, ("lognormal", 4, 1): 5377,

@@ -6,17 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from . import figures
-from .cases import Case, fastest_peer
+from .cases import FULL, Case, fastest_peer
 
 
-def write(results: dict[str, Any], folder: Path) -> str:
-    """Write report.md and the figures, and return the text."""
-    machine, cases = results["machine"], results["cases"]
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    text = (
-        f"Hardware: {machine['cpu']}, JAX device {machine['device']}, {machine['gflops']:.0f} "
-        f"GFLOP/s in float64 matrix products. Versions: {versions}. Times are in seconds.\n"
-    )
+def write(by_device: dict[str, Any], folder: Path) -> str:
+    """Write report.md and the figures, and return the text. The figures are of the last device."""
+    text = "".join(_hardware(results["machine"]) for results in by_device.values())
+    cases = {
+        f"{name} ({device})" if len(by_device) > 1 else name: results["cases"][name]
+        for name in FULL
+        for device, results in by_device.items()
+        if name in results["cases"]
+    }
     for prefix, (title, row) in _TABLES.items():
         rows = {
             n.removeprefix(f"{prefix}/"): row(c) for n, c in cases.items() if n.startswith(prefix)
@@ -27,8 +28,16 @@ def write(results: dict[str, Any], folder: Path) -> str:
             lines += [[name, *map(_cell, row.values())] for name, row in rows.items()]
             text += f"\n### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
     (folder / "report.md").write_text(text, encoding="utf-8")
-    figures.write(cases, folder)
+    figures.write([*by_device.values()][-1]["cases"], folder)
     return text
+
+
+def _hardware(machine: dict[str, Any]) -> str:
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    return (
+        f"Hardware: {machine['cpu']}, JAX device {machine['device']}, {machine['gflops']:.0f} "
+        f"GFLOP/s in float64 matrix products. Versions: {versions}. Times are in seconds.\n"
+    )
 
 
 def _cell(value: Any) -> str:
@@ -118,6 +127,24 @@ def _goal_race(case: Case) -> Case:
     return {name: cell(run) for name, run in case.items() if isinstance(run, dict)}
 
 
+def _shares(case: Case) -> Case:
+    kernels = case["meter"]["seconds"] / case["warm"]
+    return (
+        _picked(case, ("cold", "warm"))
+        | {"compiling, of cold": f"{case['compiling'] / case['cold']:.0%}"}
+        | {"kernels, of warm": f"{kernels:.0%}", "host": f"{1 - kernels:.0%}"}
+        | _picked(case["meter"], ("calls", "uploads", "reads"))
+        | {"MB moved": (case["meter"]["uploaded_bytes"] + case["meter"]["read_bytes"]) / 1e6}
+    )
+
+
+def _reduced_basis(case: Case) -> Case:
+    runs = {name: run for name, run in case.items() if isinstance(run, dict)}
+    ours, *peer = (run["build"] + run["values"] for run in runs.values())
+    cells = {f"{name} {key}": run[key] for name, run in runs.items() for key in run}
+    return {"nodes": case["nodes"]} | cells | {"speed-up": peer[0] / ours if peer else None}
+
+
 def _solid_growth(case: Case) -> Case:
     small, large = case["small"], case["large"]
     both = {key: f"{small[key]:.3g} to {large[key]:.3g}" for key in small}
@@ -172,6 +199,9 @@ _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
     "solids": ("Problems in 3D", _outcome),
     "growth in 3D": ("Ten times the unknowns in 3D", _solid_growth),
     "runs": ("Whole runs", _run),
+    "shares": ("Where the time goes", _shares),
+    "reduced basis": ("A model of the thermal block, and 100,000 values", _reduced_basis),
+    "exptt": ("ExpTT for the paper's lognormal field", lambda c: _picked(c, ("cold", "rank"))),
     "hundred modes": (
         "A hundred modes",
         lambda c: _picked(c, ("cold", "peak_gb", "converged", "eta", "error", "samples", "nodes")),

@@ -106,6 +106,16 @@ def gradient(field: str) -> dict[str, Any]:
     }
 
 
+def exptt() -> dict[str, Any]:
+    """With the width and the tolerance of ``Settings.paper()``."""
+    problem, settings = paper_problem("lognormal"), adaptive.Settings.paper()
+    field, cloud = problem.field, problem.cloud()
+    assert settings.fit_width is not None and settings.field_tol is not None
+    arguments = (cloud, field.widened(cloud, settings.fit_width), settings.field_tol)
+    seconds, cores = timing.once(lambda: field.papers_cores(*arguments))
+    return {"cold": seconds, "rank": max(map(len, cores))}
+
+
 def hundred_modes() -> dict[str, Any]:
     problem = paper_problem("affine", count=100)
     seconds, result = timing.once(lambda: adaptive.solve(problem, tol=1e-4))

@@ -1,6 +1,7 @@
 """The defaults on the field's standard problems, and on random ones."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import lru_cache, partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 import adaptive
 from adaptive.discrete import DiscreteProblem
+from jaxtt.backend import metered
 
 from . import problems, timing
 from .errors import relative_energy_error
@@ -61,6 +63,17 @@ def run(name: str, seed: int) -> dict[str, Any]:
     make, options = PROBLEMS[name]
     ours = outcome(problem := make(), seed=seed, **options)
     return ours | {"own": outcome(problem, seed=seed, solver=as_own_solver(problem), **options)}
+
+
+def shares(name: str) -> dict[str, Any]:
+    """A cold run, and a warm one in which each kernel is waited for."""
+    make, options = PROBLEMS[name]
+    solve = partial(adaptive.solve, make(), **{"degree": 2} | options)
+    compilations = timing.Compilations()
+    cold, compiling = timing.once(solve)[0], compilations.seconds
+    with metered() as meter:
+        warm = timing.once(solve)[0]
+    return {"cold": cold, "compiling": compiling, "warm": warm, "meter": asdict(meter)}
 
 
 def sweeps(name: str) -> dict[str, Any]:

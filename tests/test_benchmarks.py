@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import algebra
+from benchmarks import algebra, machine, report
 from benchmarks.__main__ import main
 
 
@@ -18,10 +18,21 @@ def test_suite_writes_its_results_and_resumes(tmp_path, capsys):
     assert "Sobol indices" in (tmp_path / "report.md").read_text()
 
 
+def test_one_report_has_the_devices_side_by_side(tmp_path):
+    def results(device, seconds):
+        hardware = {"cpu": "two cores", "device": device, "gflops": 1.0, "versions": {}}
+        case = {"cold": seconds, "warm": seconds}
+        return {"machine": hardware, "cases": {"sobol": case, "exptt": case | {"rank": 3}}}
+
+    text = report.write({"cpu": results("cpu", 2.0), "gpu": results("a card", 0.5)}, tmp_path)
+    assert "| sobol (cpu) | 2 | 2 |\n| sobol (gpu) | 0.5 | 0.5 |" in text and "a card" in text
+
+
 def test_missing_gpu_is_named(tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert main(["--device", "gpu", "--output", str(tmp_path)]) == 2
     assert "finds no GPU" in capsys.readouterr().err
+    assert list(machine.found("all")) == ["cpu"] and "no GPU" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", ["dot", "gather", "evaluate"])

@@ -11,13 +11,13 @@ from .certificate import (
     require_certifiable,
 )
 from .estimator import Estimator
-from .exact import ExactEstimator, all_pairs, bond_ranks, contract, require_covered, uncovered
+from .exact import ExactEstimator, bond_ranks, require_covered, uncovered
 from .polishing import polish
 from .sampled import MESH_WEIGHTS, SAFETY, SATURATIONS, STANDARD_ERRORS, SampledEstimator
 
 __all__ = [
     "CONFIDENCE", "MESH_WEIGHTS", "NUM_SAMPLES", "SAFETY", "SATURATIONS", "STANDARD_ERRORS",
-    "Certifier", "Estimator", "ExactEstimator", "RmsCertificate", "SampledEstimator", "all_pairs",
-    "bond_ranks", "certify", "certify_rms", "contract", "is_certifiable", "polish",
-    "require_certifiable", "require_covered", "uncovered",
+    "Certifier", "Estimator", "ExactEstimator", "RmsCertificate", "SampledEstimator", "bond_ranks",
+    "certify", "certify_rms", "is_certifiable", "polish", "require_certifiable", "require_covered",
+    "uncovered",
 ]  # fmt: skip

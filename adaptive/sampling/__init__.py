@@ -2,10 +2,11 @@
 
 from .basis import SpatialBasis
 from .exact import ExactSamples, Snapshots
+from .galerkin import Projected, project
 from .projected import ProjectedSamples
 from .sampler import Keeper, Sampler, disagreement
 
 __all__ = [
-    "ExactSamples", "Keeper", "ProjectedSamples", "Sampler", "Snapshots", "SpatialBasis",
-    "disagreement",
+    "ExactSamples", "Keeper", "Projected", "ProjectedSamples", "Sampler", "Snapshots",
+    "SpatialBasis", "disagreement", "project",
 ]  # fmt: skip
