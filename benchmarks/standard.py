@@ -68,7 +68,8 @@ def run(name: str, seed: int) -> dict[str, Any]:
 def shares(name: str) -> dict[str, Any]:
     """A cold run, and a warm one in which each kernel is waited for."""
     make, options = PROBLEMS[name]
-    solve = partial(adaptive.solve, make(), **{"degree": 2} | options)
+    options = {"degree": 2} | options
+    solve = partial(adaptive.solve, make(), **options)
     compilations = timing.Compilations()
     cold, compiling = timing.once(solve)[0], compilations.seconds
     with metered() as meter:

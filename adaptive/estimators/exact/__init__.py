@@ -7,7 +7,6 @@ can carry the source.
 """
 
 from .method import ExactEstimator, require_covered, uncovered
-from .pairs import all_pairs, bond_ranks
-from .parametric import contract
+from .pairs import bond_ranks
 
-__all__ = ["ExactEstimator", "all_pairs", "bond_ranks", "contract", "require_covered", "uncovered"]
+__all__ = ["ExactEstimator", "bond_ranks", "require_covered", "uncovered"]
