@@ -37,6 +37,8 @@ def race(side: int) -> dict[str, Any]:
 def _greedy(discrete: DiscreteProblem, y: np.ndarray) -> dict[str, Any]:
     """It gets our last mesh and its matrices, and stops once its error on that mesh is 1%."""
     from pymor import basic as pymor
+    from pymor.algorithms.greedy import RBSurrogate, weak_greedy
+    from pymor.parallel.dummy import dummy_pool
 
     pymor.set_log_levels({"pymor": "ERROR"})
     count, assembly, values = y.shape[1], discrete.assembly, discrete.coefficient(y[:1])
@@ -58,12 +60,11 @@ def _greedy(discrete: DiscreteProblem, y: np.ndarray) -> dict[str, Any]:
     )
     points = [model.parameters.parse(row) for row in y[:_TIMED]]
     checked = [(at, model.solve(at)) for at in points[-_CHECKED:]]
-    build, error = 0.0, 1.0
+    # rb_greedy in single steps would reduce the model twice in each.
+    basis, build, error = RBSurrogate(model, reductor, True, None, None, dummy_pool), 0.0, 1.0
     while error > _ERROR:
-        seconds, found = timing.once(
-            lambda: pymor.rb_greedy(model, reductor, points[:_TRAINING], max_extensions=1)
-        )
-        build, small, squares = build + seconds, found["rom"], np.zeros(2)
+        build += timing.once(lambda: weak_greedy(basis, points[:_TRAINING], max_extensions=1))[0]
+        small, squares = basis.rom, np.zeros(2)
         for at, exact in checked:
             pair = (exact - reductor.reconstruct(small.solve(at)), exact)
             squares += [model.operator.apply2(v, v, mu=at).item() for v in pair]
