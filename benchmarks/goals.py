@@ -83,13 +83,13 @@ def _mean_of_surrogate(
     return float(np.mean(blocks))
 
 
-def random_outcome(seed: int, rtol: float = RANDOM_RTOL) -> dict[str, Any]:
-    """Both errors are relative."""
+def random_outcome(seed: int, rtol: float = RANDOM_RTOL, fine: int = 128) -> dict[str, Any]:
+    """Both errors are relative. The mesh's has heavy tails, which few ``fine`` draws misjudge."""
     problem = problems.random_problem(seed)
     goals = {"goal": problems.random_goal(seed, problem)}
     settings = adaptive.Settings(max_samples=3000)
     result = adaptive.solve(problem, goal=goals, rtol=rtol, degree=2, settings=settings)
-    goal, true = by_name(result.goal)["goal"], goal_errors(problem, goals, result, fine=16)[0]
+    goal, true = by_name(result.goal)["goal"], goal_errors(problem, goals, result, fine=fine)[0]
     return {
         "converged": result.converged,
         "samples": result.num_samples,

@@ -154,11 +154,12 @@ def _solid_growth(case: Case) -> Case:
 def _random(case: Case) -> Case:
     converged = [run for run in case["runs"] if run["converged"]]
     # Where the elements hold the solution, both are rounding noise.
-    ratios = [run["eta"] / run["error"] for run in converged if run["error"] > 1e-10]
+    ratios = [run["eta"] / run["error"] for run in converged if run["eta"] > 1e-9]
     return {
         "converged": f"{len(converged)} of {len(case['runs'])}",
         "largest error": max(run["error"] for run in converged),
         "least η / error": min(ratios),
+        "median η / error": statistics.median(ratios),
         "most η / error": max(ratios),
         "median samples": statistics.median_low(run["samples"] for run in case["runs"]),
         "most samples": max(run["samples"] for run in case["runs"]),
