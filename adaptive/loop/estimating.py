@@ -110,4 +110,6 @@ def certificate_and_target(
         seconds = (time.perf_counter() - start) * NUM_SAMPLES / count
         if count < NUM_SAMPLES and not work.limits.allow(seconds, 0):
             break
+    if found.rms > steering.CERTIFIED_APPROACH * wanted:
+        wanted *= steering.CERTIFIED_APPROACH
     return found, float(estimate.total) * wanted / (min(found.upper, 1.2 * found.rms) or 1.0)

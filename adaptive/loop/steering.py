@@ -7,6 +7,7 @@ bring η there.
 # Shares of the target
 DEFAULT_RTOL = 1e-2
 AIM = 0.92  # so that the next estimate is likely to be below the target
+CERTIFIED_APPROACH = 1.3  # a certified run aims at so many times it from afar, as steps overshoot
 PUSH = 0.6  # of η, is the target of a run that has reached its own, or hovers above it
 # By dimension and degree; linear elements and tetrahedra are dear.
 MESH_AIMS = {(2, 1): 0.7, (2, 2): 0.5, (2, 3): 0.5, (3, 1): 0.8, (3, 2): 0.7}
