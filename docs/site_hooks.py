@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 
 def on_files(files, config):
     files.append(File.generated(config, "index.md", abs_src_path=str(ROOT / "README.md")))
-    for path in (ROOT / "LICENSE", *ROOT.glob("examples/*.py")):
+    for path in (ROOT / "LICENSE", *ROOT.glob("examples/*.py"), *ROOT.glob("examples/*.toml")):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
     return files

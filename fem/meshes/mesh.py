@@ -33,7 +33,8 @@ class Mesh:
             VTK's order, are split.
         boundaries: named sets of the cells' sides, each as point numbers of shape (k, dimension).
         subdomains: named sets of cells, each as cell numbers or a mask of shape (m,).
-        point_data, cell_data: named arrays of shape (n,) and (m,), which a field may refer to.
+        point_data: named arrays of shape (n,), which a field may refer to.
+        cell_data: the same, of shape (m,).
         doubled_points: ``"merge"`` joins points at the same place, and ``"keep"`` leaves a crack.
             By default they are an error between two pieces, and else a warning.
 
