@@ -50,8 +50,8 @@ for setting in itertools.product(("lshape", "square"), FIELDS, (2, 4), (1, 3)):
 QUICK = {
     name: case
     for name, case in FULL.items()
-    if name.endswith(("small", "round_sum/medium", "evaluate/medium", "without tensap"))
-    or name in ("runs/affine", "standard/block2/seed 0", "shares/flow20", "learning/borehole/100")
+    if name.endswith(("small", "round/medium", "without tensap"))
+    or name in ("runs/affine", "standard/block2/seed 0", "shares/flow20")
 }
 
 Case = dict[str, Any]
