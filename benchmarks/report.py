@@ -154,7 +154,8 @@ def _solid_growth(case: Case) -> Case:
 def _random(case: Case) -> Case:
     converged = [run for run in case["runs"] if run["converged"]]
     # Where the elements hold the solution, both are rounding noise.
-    ratios = [run["eta"] / run["error"] for run in converged if run["eta"] > 1e-9]
+    telling = [run for run in converged if max(run["eta"], run["error"]) > 1e-9]
+    ratios = [run["eta"] / run["error"] for run in telling]
     return {
         "converged": f"{len(converged)} of {len(case['runs'])}",
         "largest error": max(run["error"] for run in converged),

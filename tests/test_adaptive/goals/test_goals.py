@@ -156,7 +156,7 @@ MISCALIBRATED = {
     123: "the flux is almost exact, and its estimate is not",
     174: "the estimate is 12 times the error",
     184: "the estimate is 10.1 times the error",
-    192: "the region's corner is cut alike on both levels: 0.4 times an error of 1e-6",
+    192: "the estimate is 0.4 times an error of 1e-6",
 }
 
 
