@@ -27,6 +27,7 @@ _HALVED_ONCE = {2: (1.0, 0), 3: (0.1, 1500)}
 _HALVED_TWICE = {2: (0.1, 100), 3: (0.005, 100)}
 _MOST_HALVED = 20_000  # beyond so many, a share of the cells stands for the rest
 _DATA_RATE = 0.5  # the band of cells that a jump cuts halves with their size
+_LAYER_RATE = 0.5  # so does the band that holds a layer thinner than the cells are long
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +92,13 @@ class MeshCheck:
         self._densities = self._guesses.mean(axis=0)
 
         self._indicators = _normalised(evidence.cells, np.ones(len(self._coarse.ancestors)))
-        once, self._count_twice = _halved_counts(discrete.elements.mesh, room)
         # An estimator's indicators are the less reliable, the more stretched a cell is.
         ratios = aspect_ratios(discrete.equation)
-        priorities = self._indicators.sum(axis=0) * ratios
-        # Halving a few stretched cells hides their rate, so none beats that of linear elements.
-        self._least_rates = np.where(ratios > STRETCHED, 0.25, 0.0)[:, None]
+        priorities, is_stretched = self._indicators.sum(axis=0) * ratios, ratios > STRETCHED
+        # A stretched cell is locked by its neighbours until they are halved too. So the first mesh
+        # halves them all, and the second, which halves a few, cannot show that their rate is fast.
+        once, self._count_twice = _halved_counts(discrete.elements.mesh, is_stretched.sum(), room)
+        self._least_rates = _LAYER_RATE * is_stretched[:, None]
         self._is_halved = self._stars.largest(priorities, once)
         self._first = FinerLevel(self._coarse, self._is_halved)
         self._second: FinerLevel | None = None
@@ -234,11 +236,11 @@ class MeshCheck:
         ]
 
 
-def _halved_counts(mesh: fem.Mesh, room: float) -> tuple[float, float]:
+def _halved_counts(mesh: fem.Mesh, stretched: int, room: float) -> tuple[float, float]:
     """Return how many cells are halved once, and how many twice, within ``room`` cells in all."""
     count, children = len(mesh.cells), 2**mesh.dimension
     share, least = _HALVED_ONCE[mesh.dimension]
-    once = min(max(share * count, least), count, _MOST_HALVED)
+    once = min(max(share * count, least) + stretched, count, _MOST_HALVED)
     share, least = _HALVED_TWICE[mesh.dimension]
     twice = min(max(share * count, least), count, _MOST_HALVED / 10)
     # Keeping the mesh conforming about doubles the new cells of a partial refinement.

@@ -20,3 +20,10 @@ def test_three_hundred_make_no_false_claim():
     runs = hostile.runs(1000, 300)["runs"]
     assert [run for run in runs if not is_honest(run)] == []
     assert sum(run["converged"] for run in runs) >= 0.85 * len(runs)
+
+
+@pytest.mark.slow
+def test_a_layer_within_stretched_tetrahedra_is_not_hidden_by_their_neighbours():
+    """Halving a third of them shows a fifth of the error, as the others lock them."""
+    run = hostile.outcome(2005)
+    assert is_honest(run) and run["claimed"] >= 1, run
