@@ -12,6 +12,7 @@ nav:
   - learning.md
   - solving.md
   - goals.md
+  - models.md
   - verification.md
   - files.md
   - problems.md

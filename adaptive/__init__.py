@@ -24,7 +24,7 @@ from .problems import (
     squared_exponential,
 )
 from .results import Result, Step, load
-from .surrogates import Estimate, coefficient_error, sampled_error
+from .surrogates import Estimate, ReducedModel, coefficient_error, sampled_error
 from .verification import Verification
 
 jax.config.update("jax_enable_x64", True)
@@ -46,6 +46,7 @@ __all__ = [
     "Modes",
     "Problem",
     "Random",
+    "ReducedModel",
     "Result",
     "SampledField",
     "Settings",

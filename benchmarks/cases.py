@@ -3,17 +3,32 @@
 import itertools
 from typing import Any
 
-from . import goals, solids
+from . import galerkin, goals, solids
 from .standard import PROBLEMS
 
 FIELDS = ("affine", "lognormal")
 SIMULATORS = ("ishigami", "borehole", "piston", "wing_weight", "otl_circuit", "cookies")
+KERNELS = (
+    "als_sweep",
+    "fit",
+    "projection",
+    "galerkin_sweep",
+    "sampled_estimator",
+    "exact_estimator",
+)
 FULL: dict[str, tuple[str, list[Any]]] = {}
 
 for size in ("small", "medium", "large"):
     for name in ("round", "round_sum", "dot", "gather", "evaluate"):
         FULL[f"algebra/{name}/{size}"] = ("algebra.race", [name, size])
-    for name in ("als_sweep", "fit", "projection", "sampled_estimator", "exact_estimator"):
+    for name in (
+        "als_sweep",
+        "fit",
+        "projection",
+        "galerkin_sweep",
+        "sampled_estimator",
+        "exact_estimator",
+    ):
         FULL[f"kernels/{name}/{size}"] = ("kernels.measure", [name, size])
 for name in ("borehole", "piston"):
     FULL[f"regression/{name}"] = ("regression.race", [name, True])
@@ -26,10 +41,13 @@ for name in PROBLEMS:
         FULL[f"standard/{name}/seed {seed}"] = ("standard.run", [name, seed])
     FULL[f"shares/{name}"] = ("standard.shares", [name])
     FULL[f"sweeps/{name}"] = ("standard.sweeps", [name])
+for name, seed in itertools.product(galerkin.PROBLEMS, range(3)):
+    FULL[f"galerkin/{name}/seed {seed}"] = ("galerkin.race", [name, seed])
+FULL["shares/flow20 at 0.01"] = ("galerkin.shares", ["flow20 finer"])
 for first in range(100, 200, 25):  # The defaults were chosen on seeds below 40.
     FULL[f"random/seeds {first} to {first + 24}"] = ("standard.random", [first, 25])
     FULL[f"goal errors/seeds {first} to {first + 24}"] = ("goals.random", [first, 25])
-for first in range(1000, 1300, 50):  # The verification was developed on lower seeds.
+for first in range(3000, 3300, 50):  # The verification was developed on lower seeds.
     FULL[f"hostile/seeds {first} to {first + 49}"] = ("hostile.runs", [first, 50])
 for paper in itertools.product(FIELDS, (2, 4), ("lshape", "square")):
     FULL["certified/{}/decay {}/{}".format(*paper)] = ("standard.certified", list(paper))

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 
 import adaptive
 import fem
+import jaxtt
 from adaptive.discrete import DiscreteProblem
 from adaptive.goals import Functionals, Quantity, by_name
-from adaptive.surrogates import stratified_draw
 from jaxtt.backend import in_blocks
+from jaxtt.polynomials import stratified_draw
 
 _BATCH_ENTRIES = 4e6  # quadrature points times samples
 _REFINED_AGAIN = 0.05  # of the cells in 3D
@@ -80,15 +81,27 @@ def goal_errors(
 ) -> np.ndarray:
     """Each goal's absolute root mean square error, measured in the same way."""
     rng, elements = np.random.default_rng(seed), result.surrogate.space.elements
-    few, many = (stratified_draw(problem.laws, count, rng) for count in (fine, coarse))
+    few, (many, weights) = stratified_draw(problem.laws, fine, rng), _far(problem.laws, coarse, rng)
     twice = _refined_again(problem, elements, *elements.refined_uniformly())[0]
     functions = [goal.function for goal in by_name(result.goal).values()]
 
     def squares(space: fem.Space, y: np.ndarray) -> np.ndarray:
         exact = goal_values(Functionals(DiscreteProblem(problem, space), quantities), y)
-        return ((exact - np.column_stack([f(y) for f in functions])) ** 2).mean(axis=0)
+        return (exact - np.column_stack([f(y) for f in functions])) ** 2
 
-    return np.sqrt((squares(twice, few) - squares(elements, few)).clip(0) + squares(elements, many))
+    of_mesh = (squares(twice, few) - squares(elements, few)).mean(axis=0)
+    return np.sqrt(of_mesh.clip(0) + weights @ squares(elements, many))
+
+
+def _far(laws: Any, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Points and importance weights. Half have wider normal scores, as a polynomial's error may
+    lie mostly in corners and tails that plain draws do not reach.
+    """
+    width, normal = 1 + 1 / np.sqrt(len(laws)), [jaxtt.Hermite()] * len(laws)
+    scores = np.vstack([scale * stratified_draw(normal, count // 2, rng) for scale in (1, width)])
+    logs = (scores**2 * (1 - width**-2) / 2 - np.log(width)).sum(axis=1)
+    y = np.column_stack([law.from_scores(each) for law, each in zip(laws, scores.T, strict=True)])
+    return y, 2 / (1 + np.exp(logs)) / len(y)
 
 
 def goal_values(functionals: Functionals, y: np.ndarray) -> np.ndarray:

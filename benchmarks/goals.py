@@ -11,9 +11,9 @@ import numpy as np
 import adaptive
 from adaptive.discrete import DiscreteProblem
 from adaptive.goals import Functionals, Quantity, by_name
-from adaptive.surrogates import stratified_draw
 from fem.solving import SampleSolver
 from jaxtt.backend import in_blocks
+from jaxtt.polynomials import stratified_draw
 
 from . import problems, timing
 from .errors import goal_errors

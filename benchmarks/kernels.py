@@ -11,10 +11,10 @@ import adaptive
 import fem
 import jaxtt
 from adaptive.estimators import bond_ranks
-from adaptive.sampling import Projected, project
 from adaptive.surrogates import Surrogate
-from jaxtt.backend import block_rows, in_blocks, sharded, wrap
+from jaxtt.backend import pad_to, wrap
 from jaxtt.learning import AlsData, LeastSquares, als_sweep, largest_indices, to_cores
+from jaxtt.solvers import DRAWS_PER_RANK, AffineSystem
 
 from . import timing
 from .processes import peak_gigabytes, run_in_child
@@ -75,13 +75,23 @@ def _projection(samples: int, rank: int, modes: int, **_: int) -> Work:
     """The basis has twice the rank, and the coefficient is a sum of ten terms for each mode."""
     rng, j, k = np.random.default_rng(0), 10 * modes, 2 * rank
     roots, factors = rng.normal(size=(j, k, k)), rng.random((samples, j))
-    vectors = (rng.normal(size=(j, k)), np.ones((1, k)), np.zeros((0, k)), np.ones(k))
-    sums = wrap(Projected(roots @ roots.mT, *vectors))
-    blocks = in_blocks(factors, block_rows(64, samples, 24 * k**2))
-    return (
-        lambda: [project(sums, *sharded([b, b[:, :1], b[:, :0]])) for b in blocks],
-        samples * (2 * j * k**2 + k**3 / 3 + 2 * k**2),
-    )
+    system = AffineSystem.of(roots @ roots.mT, rng.normal(size=(j, k)))
+    return lambda: system.solve(factors), samples * (2 * j * k**2 + k**3 / 3 + 2 * k**2)
+
+
+def _galerkin_sweep(rank: int, modes: int, **_: int) -> Work:
+    """One bond at four times the rank, with four Gauss points and eight terms for each mode."""
+    rng, j, r, n = np.random.default_rng(0), 8 * modes, 4 * rank, 4
+    roots, draws = rng.normal(size=(j, r, r)), DRAWS_PER_RANK * r
+    system = AffineSystem.of(roots @ roots.mT, rng.normal(size=(j, r)))
+    factors, mixing = rng.random((draws, j)), rng.random((j, j))
+    core = wrap(pad_to(rng.normal(size=(r, r)), system.terms.matrices.shape[1:]))
+
+    def bond() -> Any:
+        solved = [system.solve(factors) for _ in range(n)]
+        return solved, system.projected([(mixing, core)] * n, j, r).terms
+
+    return bond, n * (draws * (2 * j * r**2 + r**3 / 3) + 2 * j**2 * r**2 + 4 * j * r**3)
 
 
 def _surrogate(

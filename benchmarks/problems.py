@@ -58,13 +58,22 @@ def lognormal_cube() -> adaptive.Problem:
     return adaptive.Problem(mesh, adaptive.LognormalField(modes))
 
 
-def flow_cell(count: int = 20) -> adaptive.Problem:
-    """From left to right through a lognormal field: Matérn 3/2, length 0.3, variance 1."""
+def flow_cell(count: int = 20, length: float = 0.3, **kernel: float) -> adaptive.Problem:
+    """From left to right through a lognormal field: by default Matérn 3/2, of variance 1."""
     mesh = fem.Mesh.unit_square()
-    field = adaptive.LognormalField(
-        adaptive.Modes.from_covariance(mesh, adaptive.matern(0.3), count)
-    )
-    return adaptive.Problem(mesh, field, 0.0, dirichlet={"left": 1.0, "right": 0.0})
+    modes = adaptive.Modes.from_covariance(mesh, adaptive.matern(length, **kernel), count)
+    heads = {"left": 1.0, "right": 0.0}
+    return adaptive.Problem(mesh, adaptive.LognormalField(modes), 0.0, dirichlet=heads)
+
+
+def strong_flow_cell(count: int = 20) -> adaptive.Problem:
+    """The same with variance 4."""
+    return flow_cell(count, variance=4.0)
+
+
+def rough_flow_cell() -> adaptive.Problem:
+    """With 100 modes of an exponential covariance of length 0.2 and variance 2."""
+    return flow_cell(100, 0.2, smoothness=0.5, variance=2.0)
 
 
 def cookies() -> adaptive.Problem:

@@ -123,6 +123,13 @@ def _standard(case: Case) -> Case:
     }
 
 
+def _galerkin(case: Case) -> Case:
+    peer = case["regression"]
+    ours = _picked(case, ("converged", "seconds", "peak_gb", "rank", "eta"))
+    theirs = {f"regression: {key}": peer[key] for key in ("converged", "seconds", "rank", "eta")}
+    return ours | theirs | {"speed-up": peer["seconds"] / case["seconds"]}
+
+
 def _goal_race(case: Case) -> Case:
     def cell(run: Case) -> str:
         missed = "" if run["converged"] else ", missed"
@@ -210,7 +217,8 @@ def _growth(case: Case) -> Case:
 
 _TABLES: dict[str, tuple[str, Callable[[Case], Case]]] = {
     "standard": ("Standard problems", _standard),
-    "sweeps": ("The same with a sweep of ALS", _outcome),
+    "galerkin": ("The Galerkin sweep against regression", _galerkin),
+    "sweeps": ("The standard problems by regression and a sweep of ALS", _outcome),
     "random": ("Random problems", _random),
     "goal errors": ("Goals of random problems", _random),
     "hostile": ("Hostile problems with exact answers", _hostile),

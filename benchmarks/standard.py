@@ -67,10 +67,13 @@ def run(name: str, seed: int) -> dict[str, Any]:
 
 
 def shares(name: str) -> dict[str, Any]:
-    """A cold run, and a warm one in which each kernel is waited for."""
     make, options = PROBLEMS[name]
     options = {"degree": 2} | options
-    solve = partial(adaptive.solve, make(), **options)
+    return cold_and_warm(partial(adaptive.solve, make(), **options))
+
+
+def cold_and_warm(solve: Callable[[], Any]) -> dict[str, Any]:
+    """A cold run, and a warm one in which each kernel is waited for."""
     compilations = timing.Compilations()
     cold, compiling = timing.once(solve)[0], compilations.seconds
     with metered() as meter:
@@ -79,7 +82,7 @@ def shares(name: str) -> dict[str, Any]:
 
 
 def sweeps(name: str) -> dict[str, Any]:
-    """``run`` at seed 0 is the same without a sweep."""
+    """A regression that a sweep of ALS follows."""
     make, options = PROBLEMS[name]
     settings = adaptive.Settings(sweeps=1, max_seconds=300, max_memory=6e9)
     return outcome(make(), settings=settings, **options)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         plot_density,
         plot_sobol,
     )
-    from .solvers import cross, exp, linear_solve
+    from .solvers import cross, exp, galerkin_sweep, linear_solve
     from .trains import TT, TTOperator, round_product, round_sum
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "cross",
     "exp",
     "fit",
+    "galerkin_sweep",
     "gaussian_copula",
     "learn",
     "linear_solve",

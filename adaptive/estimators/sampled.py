@@ -34,7 +34,7 @@ SAFETY = 1.25  # η over the error that is expected
 STANDARD_ERRORS = 2  # are added to the mean square
 # From so many quadrature points on, nodal arrays stay on an accelerator. Each mesh then compiles.
 _RESIDENT_POINTS = 100_000
-_PROBES = 2  # the least points for each mode's indicator
+_PROBES, _ENOUGH_PROBES = 2, 256  # points for each mode's indicator; very many modes get one each
 
 
 class PointErrors(NamedTuple):
@@ -124,7 +124,8 @@ class SampledEstimator:
         if not count:
             return np.zeros(0)
         sizes = np.array([core.shape[1] for core in cores[1:]])
-        modes = np.arange(-(-_PROBES * count // POINTS) * POINTS) % count
+        probes = max(min(_PROBES * count, _ENOUGH_PROBES), count)
+        modes = np.arange(-(-probes // POINTS) * POINTS) % count
         is_probed = modes[:, None] == np.arange(len(laws))
         plain = self._draws.y[::2]
         y = np.where(is_probed, [law.centre for law in laws], np.resize(plain, is_probed.shape))
@@ -138,7 +139,8 @@ class SampledEstimator:
 
         def block(shared: Any, total: None, part: Any) -> Any:
             (mean, amplitudes, spatial), (y, steps, functions, lifted) = shared, part
-            low, high = (self._field(mean, amplitudes, y + sign * steps) for sign in (-1, 1))
+            both = self._field(mean, amplitudes, namespace(y).vstack([y - steps, y + steps]))
+            low, high = both[:, :, :POINTS], both[:, :, POINTS:]
             weight = (high - low) ** 2 / (2 * (high + low))
             return None, self._residuals.norms(
                 weight, self._nodal(spatial, functions, lifted)

@@ -42,6 +42,8 @@ class GoalErrors:
     deviations: Float[np.ndarray, " goals"]
     """The standard deviations of the goals themselves. They are 0 for one that is constant."""
     is_expected: Bool[np.ndarray, " goals"]
+    tails: Float[np.ndarray, " goals"]
+    """What the affine decomposition misses where the samples do without it."""
 
     @property
     def spread(self) -> Float[np.ndarray, " goals"]:
@@ -61,6 +63,11 @@ class GoalErrors:
     @property
     def total(self) -> Float[np.ndarray, " goals"]:
         return self.beside(self.fit)
+
+    @property
+    def of_model(self) -> Float[np.ndarray, " goals"]:
+        """The errors of the reduced model, which has no fit but keeps to its decomposition."""
+        return self.beside(0 * self.fit) + self.tails
 
     def beside(self, fit: Float[np.ndarray, " goals"]) -> Float[np.ndarray, " goals"]:
         """The mesh's and the projection's errors often have one sign, and the fit's has none."""
@@ -88,6 +95,7 @@ class Check:
         self._left_out, self._mean_noise = left_out, mean_noise
         self._is_expected = samples.functionals.is_expected
         self._batches: list[tuple[np.ndarray, ...]] = []
+        self._tail_errors = np.zeros(len(self.functions))
         self._cells: np.ndarray | float = 0.0
         self._validation: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
@@ -95,8 +103,10 @@ class Check:
         """Measure the fit at many points, if they are cheap. Expected quantities get their mean
         from them, with the function as a control variate.
         """
-        if (projected := self._samples.projected(points.y)) is None:
+        if (found := self._samples.projected(points.y)) is None:
             return
+        projected, decomposed = found
+        self._tail_errors = SAFETY * _rms(points.weights, decomposed - projected, STANDARD_ERRORS)
         misses = _values(self.functions, points.y) - projected
         shifts = points.weights @ misses
         for k in np.flatnonzero(self._is_expected):
@@ -110,7 +120,7 @@ class Check:
         solutions = functionals.solved(y, with_primal=True)
         exact, projected = functionals.of_solutions(y, solutions[0]), self._samples.projected(y)
         cells, products = mesh_errors(functionals, y, solutions, exact)
-        mesh, sampled = cells.sum(axis=1), exact if projected is None else projected
+        mesh, sampled = cells.sum(axis=1), exact if projected is None else projected[0]
         self._cells = self._cells + (cells @ (points.weights * mesh)[:, :, None])[:, :, 0]
         self._batches.append((y, points.weights, sampled, exact, mesh.T, products.T))
 
@@ -145,6 +155,7 @@ class Check:
             varying=SAFETY * rms(weights, mesh - weights @ mesh),
             deviations=np.where(is_constant, 0.0, np.maximum(deviations, noise)),
             is_expected=self._is_expected,
+            tails=self._tail_errors,
         )
 
     def misses(self, functions: Sequence[FunctionalTT]) -> Float[np.ndarray, " goals"]:

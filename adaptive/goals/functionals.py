@@ -10,6 +10,7 @@ from fem.solving import available_cores
 from fem.spaces import nodal_loads
 
 from ..discrete import DiscreteProblem
+from ..sampling import AffineDecomposition
 from .quantities import Form, Quantity
 
 
@@ -58,24 +59,32 @@ class Functionals:
         if self.shares.any():
             imbalance = discrete.solver.imbalance(discrete.coefficient(y), y, nodal)
             tested = imbalance.T @ (self.tests if tests is None else tests)
-        return self.of_combinations(y, nodal, np.eye(len(y)), tested)
-
-    def of_combinations(
-        self,
-        y: Float[np.ndarray, "n count"],
-        functions: Float[np.ndarray, "size k"],
-        coordinates: Float[np.ndarray, "n k"],
-        tested: Float[np.ndarray, "n goals"],
-    ) -> Float[np.ndarray, "n goals"]:
-        """``tested`` is the product of the residuals with the ``tests``."""
-        boundary, at = self.discrete.boundary, np.flatnonzero(self.natural.any(axis=1))
-        values = coordinates @ (functions.T @ self.weights) + tested
-        values += boundary.level * self.weights.sum(axis=0)
+        boundary, at = discrete.boundary, np.flatnonzero(self.natural.any(axis=1))
+        values = nodal.T @ self.weights + tested + boundary.level * self.weights.sum(axis=0)
         if len(at):
-            outer = boundary.trace[at] @ functions @ coordinates.T
+            outer = boundary.trace[at] @ nodal
             outflow = boundary.film.picked(at)(y) * outer - boundary.inflow(y, at)
             values += outflow.T @ (boundary.weights[at, None] * self.natural[at])
         return values
+
+    def decomposed(
+        self, decomposition: AffineDecomposition, functions: Float[np.ndarray, "size k"]
+    ) -> Float[np.ndarray, "goals j k"]:
+        """Return G, so that the goals of functions @ c are θ·G c if the first coordinate is 1."""
+        boundary, outputs = self.discrete.boundary, []
+        is_fixed = decomposition.spread(1, fixed=np.ones((1, 1)))[0]
+        for weights, test, natural in zip(
+            *(a.T for a in (self.weights, self.tests, self.natural)), strict=True
+        ):
+            slopes = np.outer(weights, is_fixed) - decomposition.images(test[:, None])
+            slopes += boundary.load(natural[:, None] * decomposition.films)
+            outputs.append(slopes.T @ functions)
+            outputs[-1][:, 0] += (
+                boundary.level * weights.sum() * is_fixed
+                + test @ decomposition.loads
+                - (boundary.weights * natural) @ decomposition.inflows
+            )
+        return np.array(outputs)
 
     def solved(
         self, y: Float[np.ndarray, "n count"], *, with_primal: bool

@@ -30,7 +30,7 @@ from ..results import Result, pack_result, pack_space, unpack_result, unpack_spa
 from ..sampling import Snapshots
 from . import steering
 from .discretising import expansion_laws, first_space
-from .plan import LearningPlan, StepPlan
+from .plan import Plan, StepPlan
 from .settings import Settings
 
 _BUILT_IN = ("rules", "mesh_weight", "lookahead", "field_tol", "fit_width", "zeta_width")
@@ -147,7 +147,7 @@ def _in_present_variables(plan: StepPlan, settings: Settings) -> StepPlan:
     """
     pairs = zip(plan.space.laws, expansion_laws(plan.discrete, settings), strict=True)
     is_same = all(isinstance(old, LogLaw) == isinstance(new, LogLaw) for old, new in pairs)
-    if is_same or not isinstance(plan, LearningPlan):
+    if is_same or not isinstance(plan, Plan):
         return plan
     space, terms = first_space(plan.discrete, settings), plan.terms[plan.terms.sum(axis=1) <= 2]
     return replace(plan, space=space, terms=terms, design=Design.empty(space.bases), num_samples=1)

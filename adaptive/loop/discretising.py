@@ -138,6 +138,12 @@ def next_space(
     return space, error
 
 
+def is_confirmed(space: Discretisation) -> bool:
+    """Whether an estimate on this space may end a run."""
+    least = steering.CONFIRMING_POINTS[0]
+    return space.draws is None or not space.laws or len(space.draws.points.y) >= least
+
+
 def mesh_part(space: Discretisation, estimate: Estimate) -> tuple[float, int]:
     """Return the mesh's part of η, and the power in which it and the rest add up."""
     part = space.mesh_weight * float(estimate.det)
@@ -157,5 +163,6 @@ def _tilted(discrete: DiscreteProblem) -> tuple[Basis, ...]:
             slopes = np.diff(np.log(positive_values(discrete.coefficient, y)))[:, :, 0] / 2
             shift = (shares * slopes).sum()
             width = min(np.sqrt(1 + (shares * (slopes - shift) ** 2).sum()), steering.MAX_WIDTH)
-            bases[k] = Hermite(law.mean + law.scale * shift, law.scale * width)
+            if max(abs(shift), width - 1) > steering.LEAST_TILT:
+                bases[k] = Hermite(law.mean + law.scale * shift, law.scale * width)
     return tuple(bases)

@@ -20,9 +20,9 @@ from ..estimators import (
     bond_ranks,
     require_covered,
 )
-from ..surrogates import Discretisation, Draws, Estimate, Surrogate
+from ..surrogates import Draws, Estimate, Surrogate
 from . import costs, steering
-from .discretising import for_exact, for_sampled
+from .discretising import for_exact, for_sampled, is_confirmed
 from .plan import StepPlan
 from .request import Request
 from .settings import Settings
@@ -78,12 +78,6 @@ def fit_error_again(work: StepWork, earlier: Surrogate, draws: Draws | None) -> 
     space = replace(space, draws=replace(space.draws, points=draws.points))
     method = SampledEstimator(discrete, space, discrete.residuals)
     return float(method(*discrete.leaves, earlier).alg)
-
-
-def is_confirmed(space: Discretisation) -> bool:
-    """Whether an estimate on this space may end a run."""
-    least = steering.CONFIRMING_POINTS[0]
-    return space.draws is None or not space.laws or len(space.draws.points.y) >= least
 
 
 def _exact(

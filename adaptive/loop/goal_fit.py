@@ -9,22 +9,22 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from jaxtt.learning import Expansion, Growth, ValidationPoints, to_cores
+from jaxtt.learning import Expansion, ValidationPoints, to_cores
 from jaxtt.polynomials import Basis, Constant, FunctionalTT, Variables
 from jaxtt.trains import TT
 
 from ..discrete import POINTS
 from ..goals import MEAN_ERRORS, Check, Goal, GoalErrors, GoalSamples
 from . import steering
-from .learning_fit import LearnedFit, grown, mean_field, padded, relative_rounding, trained
-from .plan import GoalPlan
-from .settings import Settings
+from .plan import Plan
+from .regression import Regression, padded, relative_rounding
+from .solution_fit import Method, SolutionFit, mean_field
 from .step_work import StepWork
 from .tolerance import Tolerance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GoalFit(LearnedFit):
+class GoalFit(SolutionFit):
     steered: Expansion | None
     """Of the goals over the errors that they were allowed. None for the mean field."""
     check: Check
@@ -33,13 +33,14 @@ class GoalFit(LearnedFit):
 
 def fitted_goals(
     work: StepWork,
-    plan: GoalPlan,
+    plan: Plan,
     samples: GoalSamples,
     names: Sequence[str],
     tolerance: Tolerance,
-    growth: Growth,
-    settings: Settings,
+    regression: Regression,
+    method: Method | None,
 ) -> GoalFit:
+    """Fit and check the goals. The solution shares their terms, unless it has a ``method``."""
     variables, steered = Variables(plan.space.laws, plan.space.names), None
     if plan.accuracy is None:
         with work.phase("fit"):
@@ -47,7 +48,12 @@ def fitted_goals(
             functions = [_constant(value, variables) for value in values[0]]
             left_out, noise = np.zeros(len(names)), np.full(len(names), np.inf)
     else:
-        fit, steered = _learned(work, plan, samples, growth, settings)
+        fit, steered = _learned(work, plan, samples, regression)
+        if method is not None:
+            own = method.fit(work, replace(plan, accuracy=fit.error), samples.source)
+            fit = replace(fit, surrogate=own.surrogate, method=own.method)
+        if fit.reduction:
+            fit = replace(fit, reduction=replace(fit.reduction, outputs=samples.outputs))
         with work.phase("fit"):
             each = [steered.of_outputs([k], unit) for k, unit in enumerate(plan.allowed)]
             functions = list(
@@ -95,8 +101,8 @@ def goal_targets(
 
 
 def _learned(
-    work: StepWork, plan: GoalPlan, samples: GoalSamples, growth: Growth, settings: Settings
-) -> tuple[LearnedFit, Expansion]:
+    work: StepWork, plan: Plan, samples: GoalSamples, regression: Regression
+) -> tuple[SolutionFit, Expansion]:
     """The solution shares the goals' terms and points, but hardly steers them."""
     source, count, units = samples.source, len(plan.allowed), []
 
@@ -106,9 +112,9 @@ def _learned(
         units.append(norm / steering.SOLUTION_WEIGHT)
         return np.hstack([goals, coordinates / units[-1]])
 
-    design, steered = grown(work, plan, source, values, lambda _: 1.0, 1.0, growth, settings)
+    design, steered = regression.grown(work, plan, source, values, lambda _: 1.0, 1.0)
     solution = steered.of_outputs(slice(count, None), units[-1])
-    return trained(work, plan, source, design, solution, settings), steered
+    return regression.trained(work, plan, source, design, solution), steered
 
 
 def _function(

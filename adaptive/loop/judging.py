@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from jaxtt.running import OutOfTime
 
-from ..estimators import RmsCertificate
+from ..estimators import SAFETY, RmsCertificate
 from ..goals import by_name
 from ..results import Result, Step
-from ..sampling import disagreement
+from ..sampling import Reduction, disagreement
+from ..surrogates import Discretisation
 from ..verification import smallest_diameter
 from . import steering
 from .discretising import mesh_part
@@ -35,7 +36,11 @@ def judged_step(
     harmless = steering.HARMLESS_RESIDUAL * float(step.estimate.flux) if latest.goal else target
     mismatch = _mismatch(residual, latest.history[-1], harmless, step.surrogate.space.mesh_weight)
 
-    if request.verifies and not mismatch and (would_end(request, latest) or _is_in_doubt(work)):
+    if (
+        request.verifies
+        and not mismatch
+        and (would_end(request, latest) or step.fit.fault or _is_in_doubt(work))
+    ):
         found = _verified_in_time(request, work, step, certificate)
         if certificate and found.estimate is not step.estimate:
             growth = float(found.estimate.total) / (float(step.estimate.total) or 1e-150)
@@ -45,6 +50,8 @@ def judged_step(
         latest = _result(request, work, step, found, certificate)
 
     hindrance = mismatch or found.fault
+    if not hindrance and not judged(request, latest)[0].converged:
+        hindrance = step.fit.fault
     result, is_final = judged(request, latest, hindrance)
     progress = _progress(request, latest)
     if not result.converged and before.result and _progress(request, before.result) < progress:
@@ -107,7 +114,19 @@ def _result(
         certificate=certificate,
         goal=request.as_asked(found.fit.goals),
         verification=found.verification,
+        _model=_with_errors(found, step.surrogate.space),
     )
+
+
+def _with_errors(found: Verified, space: Discretisation) -> Reduction | None:
+    """Return the step's reduction, with the mesh's error added to its own."""
+    if (reduction := found.fit.reduction) is None:
+        return None
+    mesh, goals = mesh_part(space, found.estimate)[0] / (float(found.estimate.flux) or 1.0), {}
+    if isinstance(fit := found.fit, GoalFit):
+        goals = dict(zip(fit.goals, fit.errors.of_model.tolist(), strict=True))
+    error = math.hypot(SAFETY * reduction.error, mesh)
+    return replace(reduction, space=space, error=error, goal_errors=goals)
 
 
 def _progress(request: Request, result: Result) -> float:

@@ -3,12 +3,13 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import fem
 from fem.solving import interrupted_by
 from jaxtt.backend import memory_allowed, memory_in_use
-from jaxtt.learning import candidate_bytes
+from jaxtt.learning import OVERSAMPLING, candidate_bytes, fit_bytes
 from jaxtt.running import check_deadline, deadline
 
 from ..results import Step
@@ -23,16 +24,14 @@ class Limits:
         self._start, self._seconds = time.perf_counter(), settings.max_seconds or math.inf
         self._bytes = settings.max_memory or memory_allowed() / 2
         self.reason: str | None = None
-        self._last_round: tuple[int, float] | None = None
+        self.fit_cost: Callable[[int], tuple[float, float]] | None = None
+        """The seconds and the bytes of a fit with so many samples, as the last fit foretells."""
 
-    def note_round(self, samples: int, seconds: float) -> None:
-        """The time of a single fit."""
-        self._last_round = samples, seconds
-
-    def seconds_of_fit(self, history: Sequence[Step], samples: int) -> float:
-        """For one fit and its train. Compiling and the cube of the size add up to about this."""
-        last, seconds = self._last_round or (history[-1].samples, history[-1].seconds["fit"])
-        return steering.WITH_TRAIN * seconds * _growth(samples, last) ** 2.5
+    def cost_of_fit(self, history: Sequence[Step], samples: int) -> tuple[float, float]:
+        last = history[-1]
+        return (self.fit_cost or partial(regression_cost, last.samples, last.seconds["fit"]))(
+            samples
+        )
 
     def seconds_of_step(
         self, history: Sequence[Step], nodes: int, samples: int, solves: int
@@ -42,7 +41,7 @@ class Limits:
         return (
             solves * seconds_per_solve(history, nodes)
             + last.seconds["sample"] * more
-            + self.seconds_of_fit(history, samples)
+            + self.cost_of_fit(history, samples)[0]
             + seconds_to_finish(history, nodes)
         )
 
@@ -117,6 +116,15 @@ def require_room(settings: Settings, cells: int, dimension: int, degree: int, mo
 def search_bytes(settings: Settings, terms: int, modes: int) -> int:
     """Return the memory that the search for new terms needs. The paper's rules have none."""
     return 0 if settings.rules == "paper" else candidate_bytes(terms, modes, settings.lookahead)
+
+
+def regression_cost(samples: int, seconds: float, following: int) -> tuple[float, float]:
+    """Return the seconds and the bytes of a regression and its train, from one with fewer samples.
+
+    Compiling and the cube of the size add up to about this power.
+    """
+    seconds *= steering.WITH_TRAIN * _growth(following, samples) ** 2.5
+    return seconds, fit_bytes(following // OVERSAMPLING)
 
 
 def _growth(samples: int, before: int) -> float:

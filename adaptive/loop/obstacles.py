@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
+from ..estimators import SAFETY
 from ..results import Step
 from . import steering
+from .galerkin import too_high_rank
 from .request import Request
 
 
@@ -28,6 +30,14 @@ def obstacle(request: Request, history: Sequence[Step]) -> str | None:
             "only its mean matters, wrap it in adaptive.Expected. Else ask for a larger tolerance, "
             "or raise Settings.max_samples."
         )
+    if not request.quantities and _is_too_strong(request, history):
+        return (
+            "the field is too strong or too rough for a polynomial, as at the present rate it "
+            f"would take far more than {settings.max_samples} samples. Ask for a larger tolerance "
+            "or for a goal, or raise Settings.max_samples."
+        )
+    if not request.quantities and _needs_higher_rank(request, history):
+        return too_high_rank("max_rank")
     if _is_too_slow(request, history):
         return (
             f"at the observed rate it would take far more than {settings.max_nodes} nodes. Ask for "
@@ -52,6 +62,35 @@ def _is_out_of_reach(request: Request, history: Sequence[Step]) -> bool:
     rate = max(2 * math.log(max(gain, 1), last.samples / first.samples), 1)
     room = max(request.rules.settings.max_samples / last.samples, 1)
     return math.log(max(now, 1)) > rate * math.log(room)
+
+
+def _is_too_strong(request: Request, history: Sequence[Step]) -> bool:
+    """Whether the regressions' part of η falls so slowly that twice its rate would not do."""
+    last, target = history[-1], request.tolerance.target(history[-1].flux)
+    fits = [step for step in history if step.method == "regression" and step.alg * step.flux]
+    earlier = [step for step in fits if 2 * step.samples <= last.samples]
+    if not (request.verifies and earlier and target) or last is not fits[-1]:
+        return False
+    fall = earlier[-1].alg / earlier[-1].flux * last.flux / last.alg
+    rate = max(2 * math.log(max(fall, 1), last.samples / earlier[-1].samples), 1)
+    room = max(request.rules.settings.max_samples / last.samples, 1)
+    return 2 * last.samples >= steering.DEAR_SAMPLES and last.alg / target > room**rate
+
+
+def _needs_higher_rank(request: Request, history: Sequence[Step]) -> bool:
+    """Whether the sweeps' ranks will pass their limit, if they go on growing as they have."""
+    sweeps = [step for step in history if step.method == "galerkin" and step.alg]
+    last, limit = history[-1], request.rules.settings.max_rank
+    target = request.tolerance.target(last.flux)
+    if not sweeps or last is not sweeps[-1] or last.total <= target:
+        return False
+    rank, gain = max(last.ranks), SAFETY * last.alg / (target or 1e-150)
+    earlier = [step for step in sweeps if 1.3 * max(step.ranks) < rank]
+    rate, most = steering.RANK_RATES
+    if earlier and max(earlier[-1].ranks) >= steering.TELLING_RANK:
+        fall = max(earlier[-1].alg / earlier[-1].flux * last.flux / last.alg, 1.01)
+        rate = min(max(math.log(rank / max(earlier[-1].ranks), fall), rate), most)
+    return gain > 1 and rank >= min(limit, steering.TELLING_RANK) and rank * gain**rate > limit
 
 
 def _is_too_slow(request: Request, history: Sequence[Step]) -> bool:

@@ -31,6 +31,11 @@ class StepPlan(ABC):
     """The last η over the flux. Rounding and compression are fractions of it."""
 
     @property
+    def kind(self) -> tuple[int, int]:
+        """The dimension, and the elements' degree."""
+        return self.space.elements.kind
+
+    @property
     @abstractmethod
     def degrees(self) -> list[int]: ...
 
@@ -70,11 +75,24 @@ class PaperPlan(StepPlan):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LearningPlan(StepPlan):
+class Plan(StepPlan):
+    """That of the default rules."""
+
     terms: Terms
     design: Design
     accuracy: float | None = None
-    """The relative error of the fit and its samples together. None stands for the mean field."""
+    """The relative error of the fit and its samples together. None stands for the mean field.
+
+    With goals it is that of the projection alone.
+    """
+    aim: float | None = None
+    """For a sweep, the relative η that would end the run. Its step may then revise the accuracy."""
+    overestimate: float = 1.0
+    """The fit's part of that, over its own error."""
+    allowed: tuple[float, ...] = ()
+    """The fit's own error in each goal."""
+    method: str = "regression"
+    """It is "galerkin" until the run has taken to regression, to which it then keeps."""
     projection_pays: bool = False
     """With the built-in solver."""
 
@@ -84,7 +102,9 @@ class LearningPlan(StepPlan):
 
     def own_parts(self) -> tuple[dict[str, Any], Arrays]:
         design = {"design/y": self.design.y, "design/origins": self.design.origins}
-        header = {"goal": self.accuracy, "projection_pays": self.projection_pays}
+        header: dict[str, Any] = {"goal": self.accuracy, "projection_pays": self.projection_pays}
+        header |= {"allowed": self.allowed, "method": self.method}
+        header |= {"aim": self.aim, "overestimate": self.overestimate}
         return header, design | {"terms": self.terms}
 
     @classmethod
@@ -93,6 +113,8 @@ class LearningPlan(StepPlan):
             return cls._from_version_1(PaperPlan.from_parts(header, arrays, **shared))
         design = Design(shared["space"].bases, arrays["design/y"], arrays["design/origins"])
         aims = {"accuracy": header["goal"], "projection_pays": header["projection_pays"]}
+        aims["allowed"] = tuple(header.get("allowed", ()))
+        aims |= {name: header[name] for name in ("method", "aim", "overestimate") if name in header}
         return cls(terms=arrays["terms"], design=design, **aims, **shared)
 
     @classmethod
@@ -115,19 +137,3 @@ class LearningPlan(StepPlan):
             accuracy=old.relative_error / 4 if old.space.laws else None,
             projection_pays=True,
         )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class GoalPlan(LearningPlan):
-    """Its ``accuracy`` is that of the projection alone."""
-
-    allowed: tuple[float, ...] = ()
-    """The fit's own error in each goal."""
-
-    def own_parts(self) -> tuple[dict[str, Any], Arrays]:
-        header, arrays = super().own_parts()
-        return header | {"allowed": self.allowed}, arrays
-
-    @classmethod
-    def from_parts(cls, header: Mapping[str, Any], arrays: Arrays, **shared: Any) -> StepPlan:
-        return super().from_parts(header, arrays, allowed=tuple(header["allowed"]), **shared)

@@ -1,6 +1,6 @@
 """What a run is asked for, and what it may spend."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 import fem
 from fem.solving import Solver
-from jaxtt.learning import OVERSAMPLING, fit_bytes
+from jaxtt.learning import OVERSAMPLING
 
 from ..discrete import DiscreteProblem
 from ..estimators import RmsCertificate
@@ -17,8 +17,7 @@ from ..problems import Problem
 from ..results import Step
 from ..sampling import Keeper, Sampler
 from . import steering
-from .goal_rules import GoalRules
-from .learning_rules import LearningRules
+from .controller import Controller
 from .limits import Limits, least_bytes, mesh_bytes, search_bytes, solution_bytes
 from .paper_rules import PaperRules
 from .plan import StepPlan
@@ -27,11 +26,6 @@ from .settings import Settings
 from .step_work import StepWork
 from .tolerance import Bound, Tolerance
 from .validating import tails_of
-
-_RULES: dict[str, Callable[[Settings], Rules[Any, Any, Any]]] = {
-    "default": LearningRules,
-    "paper": PaperRules,
-}
 
 
 class Request:
@@ -63,10 +57,12 @@ class Request:
         self.tolerance = Tolerance(tol, rtol, self.quantities)
         if self.quantities and certify:
             raise ValueError("certify bounds the energy error, not a goal's. Leave one out.")
+        if self.quantities and settings.rules == "paper":
+            raise ValueError("The paper's rules know no goal. Leave out one of the two.")
         self.rules: Rules[Any, Any, Any] = (
-            GoalRules(settings, self.quantities, self.tolerance)
-            if self.quantities
-            else _RULES[settings.rules](settings)
+            PaperRules(settings)
+            if settings.rules == "paper"
+            else Controller(settings, self.quantities, self.tolerance)
         )
 
     def verified_target(self, flux: float, certificate: RmsCertificate | None) -> float:
@@ -87,10 +83,11 @@ class Request:
         if not history:
             return True
         nodes, solves = plan.space.elements.size, self.rules.pending_solves(plan, self.sampler)
-        size = mesh_bytes(plan.space.elements, len(plan.space.laws))
+        size: float = mesh_bytes(plan.space.elements, len(plan.space.laws))
         terms = plan.num_samples // OVERSAMPLING
         size += max(
-            fit_bytes(terms), search_bytes(self.rules.settings, terms, len(plan.space.laws))
+            self.limits.cost_of_fit(history, plan.num_samples)[1],
+            search_bytes(self.rules.settings, terms, len(plan.space.laws)),
         )
         size += solution_bytes(nodes, solves + len(plan.snapshots.solutions))
         seconds = self.limits.seconds_of_step(history, nodes, plan.num_samples, solves)
@@ -107,7 +104,7 @@ class Request:
         sizes = (history[-1].goal_sizes or history[-1].flux) if history else 0.0
         rtol = self.tolerance.relative(sizes) if np.all(sizes) else 0.0
         rtol = min(rtol, 0.1) or steering.DEFAULT_RTOL
-        tails = tails_of(plan.discrete.problem, rtol) if self.verifies else None
+        tails = tails_of(plan.discrete.problem, rtol, plan.degrees) if self.verifies else None
         return StepWork(
             plan.discrete, history, rng, tails, self.sampler, self.limits, self._threads
         )

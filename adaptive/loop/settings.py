@@ -11,6 +11,9 @@ _OPTIONAL = (
     "mesh_weight", "rounding", "field_tol", "fit_width", "max_seconds", "max_memory", "patience",
     "batch_size",
 )  # fmt: skip
+_OF_REGRESSION = (
+    "mode_share", "initial_samples", "sample_growth", "min_eigenvalue", "sweeps", "rounding",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +28,9 @@ class Settings:
             paper's rules.
         projection: whether most samples are Galerkin projections onto a few exact solves.
             ``"auto"`` projects for your own solver, and for ours where that is the cheaper.
+        method: how the solution's train is found. ``"galerkin"`` sweeps over a reduced system, and
+            ``"regression"`` fits polynomials to samples. ``"auto"`` takes the quicker, and
+            regression if you change one of its options. A goal's function is always regressed.
         mesh_weight: the factor of η_det in η [c_det]. None picks it by the degree and field.
         mesh_share: the share of η_det² on the cells that are marked at a time [θ_det].
         mode_share: the share of η_sto on the marked modes [θ_sto]. By default, of its square, and
@@ -43,6 +49,7 @@ class Settings:
             and else takes the law that the energy norm weighs by.
         zeta_width: the same for the law that the exact estimator weighs by [ϑρ].
         max_steps, max_dofs, max_samples, max_nodes: limits that end a run [N_iter, N_TT].
+        max_rank: of a Galerkin sweep. A run ends as soon as it is clear that this will not do.
         max_seconds: a run ends before it would take longer, and a step that is late is dropped. A
             large mesh whose first step cannot fit is refused.
         max_memory: the same for the whole process's main memory, in bytes. None is half of what
@@ -55,6 +62,7 @@ class Settings:
     rules: Literal["default", "paper"] = "default"
     estimator: Literal["auto", "exact", "sampled"] = "auto"
     projection: Literal["auto"] | bool = "auto"
+    method: Literal["auto", "galerkin", "regression"] = "auto"
     mesh_weight: float | None = None
     mesh_share: float = 0.6
     mode_share: float = 0.95
@@ -70,6 +78,7 @@ class Settings:
     max_steps: int = 100
     max_dofs: int = 50_000_000
     max_samples: int = 30_000
+    max_rank: int = 512
     max_nodes: int = 1_000_000
     max_seconds: float | None = None
     max_memory: float | None = None
@@ -92,6 +101,15 @@ class Settings:
                 "The paper's rules solve for every sample. Leave out projection=True, or use the "
                 "default rules."
             )
+        if self.method not in ("auto", "galerkin", "regression"):
+            raise ValueError(
+                f"Settings.method must be 'auto', 'galerkin' or 'regression', got {self.method!r}."
+            )
+        if self.method == "galerkin" and (self.rules == "paper" or self.projection is False):
+            raise ValueError(
+                "A Galerkin sweep needs the projection, which projection=False and the paper's "
+                "rules leave out. Drop one of the two settings."
+            )
         for name in ("max_seconds", "max_memory"):
             self._require(name, Real, lambda value: value > 0, "positive")
         for name in ("mesh_share", "mode_share"):
@@ -104,10 +122,16 @@ class Settings:
             )
         for name in ("sample_growth", "mesh_weight"):
             self._require(name, Real, lambda value: 0 < value < math.inf, "finite and positive")
-        limits = ("max_steps", "max_dofs", "max_samples", "max_nodes", "patience")
+        limits = ("max_steps", "max_dofs", "max_samples", "max_rank", "max_nodes", "patience")
         for name in ("lookahead", "initial_samples", "batch_size", *limits):
             self._require(name, Integral, lambda value: value >= 1, "a whole number from 1")
         self._require("sweeps", Integral, lambda value: value >= 0, "a whole number from 0")
+
+    @property
+    def asks_for_regression(self) -> bool:
+        """Whether an option is set that only a regression would heed."""
+        changed = (getattr(self, name) != getattr(Settings, name) for name in _OF_REGRESSION)
+        return self.projection is False or any(changed)
 
     def _require(self, name: str, kind: type, holds: Any, wording: str) -> None:
         value = getattr(self, name)

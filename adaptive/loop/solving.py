@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 
 from fem.solving import Solver
 from jaxtt.backend import PathLike
@@ -108,7 +109,9 @@ def solve(
             first = request.first_plan(problem, degree)
         for verdict, plan in steps(request, first, verdict):  # noqa: B020
             if file and verdict.result and verdict.is_sound:
-                file.write(verdict.result, plan)
+                # Building a model takes time, so only the last step's is kept.
+                kept = verdict.result if verdict.is_final else replace(verdict.result, _model=None)
+                file.write(kept, plan)
             elif file:
                 file.forget_step()
             if callback is not None:

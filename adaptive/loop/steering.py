@@ -32,10 +32,26 @@ ROUND_PROGRESS = 0.95  # a round that leaves more of the error ends the step
 FEW_TERMS = 100  # unless it has no more terms, whose error is too noisy to tell
 THREADED_TERMS = 600  # from here on, factorisations gain from threads
 
+# The Galerkin sweep
+SWEEP_GAIN = 10  # stands for MOST_GAIN, as its error follows its tolerance
+PROBING_GAIN = 2  # does so where the rank may pass its limit, to see how fast it grows
+RANK_RATE = 0.6  # ranks grow about as this power of the accuracy
+SWEEP_PER_NODE = 6000  # of the sum of the ranks' cubes, costs about as much as a node of the mesh
+LEAST_LEFT = 0.75  # of the planned aim; a finer sweep would cost more than another step
+COARSE_FIT = 2  # times the mesh's part, is fine enough on a mesh that will be left
+CONFIRMED_CHANCE = 1.1  # is what a confirming estimate adds to η_alg for chance
+EXACT_MARGIN = 0.5  # of its tolerance; the exact η adds the mesh's part to it, and not in squares
+OFF_TARGET = 2  # a sweep whose error is so many times its accuracy has failed
+LEAST_TILT = 0.02  # of a law's width; a smaller one would gain nothing, and need its own tables
+RANK_RATES = (0.3, 0.8)  # an observed rate outside of these is put down to chance
+TELLING_RANK = 48  # smaller ranks say little of how they will grow
+QUICK_DRAWS = 150  # up to here it takes the same time
+
 # Samples
 PROJECTION_SHARE = 0.35  # of the accuracy; the errors add in squares, and solves are dear
 BASIS_SHARE = 0.02  # of the accuracy, is what a spatial basis may miss of a solution
 FIELD_SHARE = 0.3  # of the projection's accuracy, is the separated field's typical error
+SWEPT_FIELD = 0.06  # the same for a sweep, in whose ranks that error would show as noise
 SKEWED = 15  # beyond this overestimate, far tails rule the fit, where projections are not checked
 RELUCTANCE = 2  # a run that has solved for every sample keeps to that, unless it is far dearer
 

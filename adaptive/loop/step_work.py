@@ -16,7 +16,7 @@ from jaxtt.polynomials import Basis
 from ..discrete import DiscreteProblem
 from ..goals import Goal
 from ..results import Step
-from ..sampling import Sampler, Snapshots
+from ..sampling import Reduction, Sampler, Snapshots
 from ..surrogates import Estimate, Surrogate
 from .limits import Limits, seconds_per_solve
 from .validating import validation_points
@@ -87,6 +87,7 @@ class StepWork:
             flux=float(estimate.flux),
             decision=(),
             seconds=self.seconds,
+            method=fit.method,
             estimator=surrogate.space.estimator,
             goal_errors=tuple(goal.error for goal in fit.goals.values()),
             goal_sizes=tuple(goal.rms for goal in fit.goals.values()),
@@ -101,6 +102,11 @@ class StepFit:
     terms: Terms
     num_samples: int
     snapshots: Snapshots
+    method: str = "regression"
+    fault: str | None = None
+    """Why no further step can help."""
     goals: dict[str, Goal] = field(default_factory=dict)
+    reduction: Reduction | None = None
+    """Of projected samples."""
     rates: Float[np.ndarray, " m"] | None = None
     """The share of each cell's error that halving it leaves, if a verification has failed."""

@@ -15,7 +15,7 @@ from ..discrete import DiscreteProblem
 from ..problems import Problem
 
 
-def tails_of(problem: Problem, rtol: float) -> Tails | None:
+def tails_of(problem: Problem, rtol: float, degrees: Sequence[int]) -> Tails | None:
     """Return the density that probes a problem's tails, far enough for this relative tolerance.
 
     A user's function of y may do anything there, so its parameters get most of the probes.
@@ -24,7 +24,15 @@ def tails_of(problem: Problem, rtol: float) -> Tails | None:
     if not len(is_opaque):
         return None
     shares = np.where(is_opaque, 1.0, 1 / max((~is_opaque).sum(), 1))
-    return Tails(shares / shares.sum(), reach(rtol), 4 if is_opaque.any() else 8)
+    if is_opaque.any():
+        return Tails(shares / shares.sum(), reach(rtol), 4)
+    # The error of a Hermite expansion lives out to the last zero of its next polynomials, and falls
+    # only beyond that. Within, its bands would look like those of a moment that does not exist.
+    pairs = zip(problem.laws, degrees, strict=True)
+    degree = max((k for law, k in pairs if np.isinf(law.support).any()), default=0)
+    return Tails(
+        shares / shares.sum(), min(max(reach(rtol), 2 * (degree + 3) ** 0.5 + 1), reach(1e-16)), 8
+    )
 
 
 def validation_points(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..goals import SPREAD_SHARE, by_name
 from ..results import Result, Step
-from .estimating import is_confirmed
+from .discretising import is_confirmed
 from .obstacles import obstacle
 from .plan import StepPlan
 from .request import Request

@@ -130,6 +130,10 @@ class Field(eqx.Module):
         """The factors of 1 and of each parameter, if the coefficient is their sum."""
         return None
 
+    def exponents(self, table: Table) -> Float[np.ndarray, "m q count"] | None:
+        """The factors of the parameters in log a, if that is affine in them."""
+        return None
+
     def is_idle(self, table: Table) -> Bool[np.ndarray, " count"]:
         """Which parameters are known to have no effect at these points."""
         return np.zeros(len(self.laws), dtype=bool)
@@ -197,8 +201,8 @@ class ModalField(Field):
 
     def coefficient(self, table: Table) -> ParametricCoefficient:
         mean = np.broadcast_to(table.mean, table.x.shape[1:])
-        modes = table.shapes * np.asarray(self.modes.amplitudes)
-        return ParametricCoefficient(mean, modes, self._exponential)
+        amplitudes = np.asarray(self.modes.amplitudes)
+        return ParametricCoefficient(mean, table.shapes, amplitudes, self._exponential)
 
     def realiser(self, table: Table) -> Realiser:
         shapes, exponential = table.shapes, self._exponential

@@ -48,6 +48,9 @@ class LognormalField(ModalField):
                 "It is the mean of log a: pass the logarithm."
             )
 
+    def exponents(self, table: Table) -> Float[np.ndarray, "m q count"]:
+        return self.coefficient(table).modes
+
     def strengths(self, cloud: Table) -> Float[np.ndarray, " count"]:
         return np.abs(self.coefficient(cloud).modes).max(axis=(0, 1))
 

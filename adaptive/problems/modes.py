@@ -112,11 +112,15 @@ def fourier_modes(decay: float, count: int, *, amplitude: ArrayLike | None = Non
         amplitude = 0.9 / zeta(decay)
     number = np.arange(1, count + 1)
     order = np.floor(np.sqrt(0.25 + 2 * number) - 0.5).astype(int)
-    first = number - order * (order + 1) // 2
 
     def shapes(sites: Sites) -> np.ndarray:
         waves = np.cos(2 * np.pi * sites.x[:2, ..., None] * np.arange(order.max(initial=0) + 1))
-        return waves[0][..., first] * waves[1][..., order - first]
+        values = np.empty((*sites.x.shape[1:], count))
+        for k in np.unique(order):  # Each order's modes are neighbours, so slices serve.
+            start, length = np.searchsorted(order, k), (order == k).sum()
+            factors = waves[0][..., :length], waves[1][..., k::-1][..., :length]
+            np.multiply(*factors, out=values[..., start : start + length])
+        return values
 
     amplitudes = to_host(_amplitudes(amplitude, count)) / (1.0 * number) ** decay
     return Modes(_amplitudes(amplitudes, count), shapes, may_jump=False)

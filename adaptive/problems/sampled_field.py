@@ -13,17 +13,9 @@ from numpy.typing import ArrayLike
 from fem.meshes import Parametric, Sites
 from fem.solving import CalledCoefficient, Coefficient, positive_values
 from jaxtt.backend import Array, is_traced
-from jaxtt.learning import (
-    Design,
-    Growth,
-    constant_term,
-    fit_terms,
-    more_terms,
-    principal_outputs,
-    to_cores,
-)
+from jaxtt.learning import expanded
 from jaxtt.polynomials import Basis, Hermite, Laws, draw
-from jaxtt.trains import orthogonalise_cores, round_cores
+from jaxtt.trains import orthogonalise_cores
 
 from .field import (
     MAX_CONTRAST,
@@ -36,7 +28,6 @@ from .field import (
 )
 
 _POINTS = 600  # of the cloud, at which the field is fitted
-_MAX_DEGREE, _MAX_TERMS = 31, 2000  # of that fit
 _ANCHORS = 4  # for each function A_j
 
 
@@ -109,36 +100,14 @@ class SampledField(Field):
         few = cloud.picked(rng.permutation(cloud.x[0].size)[:_POINTS])
         typical = self._values(few, self.centre)
 
-        # Each step of growth calls the field at the new points only.
-        known = np.zeros((0, typical.size))
-
-        def model(y: np.ndarray) -> Float[np.ndarray, "n points"]:
-            nonlocal known
-            if len(fresh := y[len(known) :]):
-                known = np.vstack([known, (self._values(few, fresh) / typical).T])
-            return known / np.sqrt(typical.size)
-
-        growth = Growth(max_degrees=np.full(len(bases), _MAX_DEGREE), least_samples=100)
-        terms, design = constant_term(len(bases)), Design.empty(bases)
-        while True:
-            design, expansion = fit_terms(model, terms, design, growth, rng)
-            norm = float(np.linalg.norm(expansion.coefficients))
-            error = expansion.error / norm
-            new = more_terms(expansion, tol * norm, growth) if error > tol else terms[:0]
-            if not len(new) or len(terms) + len(new) > _MAX_TERMS:
-                break
-            terms = np.vstack([terms, new])
+        cores, error = expanded(lambda y: (self._values(few, y) / typical).T, bases, tol, rng)
         if error > 10 * tol:
             warnings.warn(
                 f"The field could be fitted to {error:.1e} only, not {tol:.1e}, which limits the "
                 "estimator. Is it smooth in the parameters?",
                 stacklevel=2,
             )
-        coefficients = principal_outputs(expansion.coefficients, tol / 4)[0]
-        used = (expansion.terms.max(axis=0) + 1).tolist()
-        cores = to_cores(expansion.terms, coefficients, used, tol / 2)
-        whole = round_cores([np.eye(len(cores[0]))[None], *cores], tol / 2, None)
-        return orthogonalise_cores(whole, 0)[1:]
+        return orthogonalise_cores(cores, 0)[1:]
 
     def spatial_core(self, train: FieldTrain, table: Table) -> SpatialCore:
         # Least squares at a few parameters that tell the A_j apart. They follow from the train.

@@ -11,13 +11,14 @@ class Step:
         number: counts from 0.
         triangles, nodes: the number of cells, also in 3D, and the size of the finite element space.
         degrees, ranks, dofs: those of the surrogate.
-        samples: how many the fit used.
+        samples: how many the fit used. For a Galerkin sweep, the draws that its widest core needs.
         solves: the new calls to the solver. Projected samples need none.
         total, det, sto, alg: η and its parts, as in ``Estimate``.
         decision: what was refined next: any of "mesh", "degrees", "modes" and "samples".
         seconds: the time of the phases "sample", "solve", "fit", "estimate", "certify",
             "verify" and "refine". Projecting counts as "sample".
         estimator: "exact" or "sampled".
+        method: how the train was found: "galerkin", "regression", or "mean" for the mean field.
         goal_errors, goal_sizes: each goal's estimated error and its root mean square.
         goal_spreads: each goal's ``spread_error`` over its standard deviation, up to 1.
         flux: the norm of a∇u, as in ``Estimate``.
@@ -46,3 +47,4 @@ class Step:
     flux: float = 0.0
     correction: float = 1.0
     refutes: bool = False
+    method: str = "regression"

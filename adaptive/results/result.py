@@ -1,15 +1,16 @@
 """What a run returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxtt.backend import MAX_BYTES, FormatError, PathLike, read_archive, write_archive
 
 from ..estimators import RmsCertificate
 from ..goals import Goals, by_name
-from ..surrogates import Estimate, Surrogate
+from ..sampling import Reduction
+from ..surrogates import Estimate, ReducedModel, Surrogate
 from ..verification import Verification
 from .history import Step
-from .storage import pack_result, unpack_result
+from .storage import built, pack_result, unpack_result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +40,12 @@ class Result:
     certificate: RmsCertificate | None = None
     goal: Goals = None
     verification: Verification | None = None
+    _model: ReducedModel | Reduction | None = field(default=None, repr=False)
+
+    @property
+    def model(self) -> ReducedModel | None:
+        """The reduced basis model behind the surrogate, or None if no sample was projected."""
+        return built(self._model)
 
     @property
     def num_solves(self) -> int:

@@ -22,9 +22,11 @@ from jaxtt.trains import TT
 from ..estimators import RmsCertificate
 from ..goals import Goal, Goals, by_name
 from ..problems import FieldTrain
-from ..surrogates import Discretisation, Draws, Estimate, Pairs, Surrogate
+from ..sampling import Reduction
+from ..surrogates import Discretisation, Draws, Estimate, Pairs, ReducedModel, Surrogate
 from ..verification import Verification
 from .history import Step
+from .model_storage import pack_model, unpack_model
 
 _PLAIN = ("converged", "reason", "num_samples")
 _BASES = ("laws", "bases", "test_bases")
@@ -48,7 +50,15 @@ def pack_result(parts: Mapping[str, Any]) -> tuple[dict[str, Any], Arrays]:
     cores = numbered("cores", parts["surrogate"].cores)
     for k, goal in enumerate(goals.values()):
         cores |= numbered(f"goals/{k}", goal.function.cores)
+    if model := built(parts["_model"]):
+        header["model"], model_arrays = pack_model(model)
+        cores |= prefixed("model", model_arrays)
     return header, cores | prefixed("estimate", estimate) | prefixed("space", space_arrays)
+
+
+def built(model: ReducedModel | Reduction | None) -> ReducedModel | None:
+    """Return a result's model, which is built when it is first needed."""
+    return model.model if isinstance(model, Reduction) else model
 
 
 def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
@@ -57,13 +67,14 @@ def unpack_result(header: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
     space = unpack_space(header["space"], under("space", arrays))
     if space.field is None and space.draws is None:
         raise ValueError("it has neither a field's train nor draws")
-    verification = header.get("verification")
+    verification, model = header.get("verification"), header.get("model")
     return {name: header[name] for name in _PLAIN} | {
         "surrogate": Surrogate(sequence("cores", arrays), space),
         "estimate": Estimate(**wrap(under("estimate", arrays))),
         "history": tuple(Step(**_with_tuples(step)) for step in header["history"]),
         "verification": verification and Verification(**_with_tuples(verification)),
         "certificate": header["certificate"] and RmsCertificate(**header["certificate"]),
+        "_model": model and unpack_model(model, under("model", arrays), space),
         "goal": _unpack_goals(header, arrays, Variables(space.laws, space.names)),
     }
 

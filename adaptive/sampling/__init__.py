@@ -1,12 +1,14 @@
 """Samples of the solution, exact or projected, as coordinates in a spatial basis."""
 
 from .basis import SpatialBasis
+from .decomposition import AffineDecomposition
 from .exact import ExactSamples, Snapshots
-from .galerkin import Projected, project
+from .galerkin import Projections
 from .projected import ProjectedSamples
+from .reduction import Reduction
 from .sampler import Keeper, Sampler, disagreement
 
 __all__ = [
-    "ExactSamples", "Keeper", "Projected", "ProjectedSamples", "Sampler", "Snapshots",
-    "SpatialBasis", "disagreement", "project",
+    "AffineDecomposition", "ExactSamples", "Keeper", "ProjectedSamples", "Projections",
+    "Reduction", "Sampler", "Snapshots", "SpatialBasis", "disagreement",
 ]  # fmt: skip

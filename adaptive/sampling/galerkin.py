@@ -1,136 +1,91 @@
-"""The Galerkin projection onto a spatial basis, at a cost that does not grow with the mesh."""
+"""The Galerkin projection onto a reduced basis, at a cost that does not grow with the mesh."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from fem.solving import positive_values
-from jaxtt.backend import (
-    Array,
-    block_rows,
-    bucket,
-    in_blocks,
-    kernel,
-    pad_to,
-    sharded,
-    to_host,
-    wrap,
-)
+from jaxtt.backend import in_blocks, pad_to
+from jaxtt.solvers import AffineSystem
 
-from ..discrete import DiscreteProblem
 from .basis import SpatialBasis
-from .short_sums import ShortSums
+from .decomposition import AffineDecomposition
 
-_BLOCK = 64  # samples in one call of the kernel
 _JITTER = 1e-15
 _BATCH = 16  # coefficients that are assembled together
+_PRESCRIBED = 4.0  # the diagonal of given coordinates; their coupling must not outweigh it
 
 
-class Projected(NamedTuple):
-    """``ShortSums`` in the basis. Only the ``unknown`` coordinates are solved for."""
+class Projections(NamedTuple):
+    """The reduced solutions at n parameter vectors."""
 
-    matrices: Float[Array, "j k k"]
-    lifted: Float[Array, "j k"]
-    loads: Float[Array, "l k"]
-    values: Float[Array, "v k"]
-    unknown: Float[Array, " k"]
-
-
-@kernel
-def project(
-    sums: Projected,
-    factors: Float[Array, "n j"],
-    load_factors: Float[Array, "n l"],
-    value_factors: Float[Array, "n v"],
-) -> Float[Array, "n k"]:
-    """The coordinates of the solutions. NaN where a system is not positive definite."""
-    size, unknown, given = len(sums.unknown), sums.unknown, value_factors @ sums.values
-    systems = (factors @ sums.matrices.reshape(len(sums.matrices), -1)).reshape(-1, size, size)
-    loads = load_factors @ sums.loads - factors @ sums.lifted
-    if len(sums.values):
-        loads = unknown * (loads - (systems @ given[..., None])[..., 0])
-        systems *= unknown[:, None] * unknown
-    lower = jnp.linalg.cholesky(systems + jnp.diag(1 - unknown), symmetrize_input=False)
-    return given + jax.scipy.linalg.cho_solve((lower, True), loads[..., None])[..., 0]
+    coordinates: Float[np.ndarray, "n k"]
+    factors: Float[np.ndarray, "n j"]
+    is_direct: Bool[np.ndarray, " n"]
+    """Where the affine decomposition is poor, so that the data itself was projected."""
+    uncorrected: Float[np.ndarray, "n k"]
+    """The coordinates that the decomposition gives, there too."""
 
 
-class Galerkin:
-    """The small systems of a separated equation. They follow ``basis`` as it grows."""
+class ReducedSystem:
+    """An affine decomposition in the coordinates of a ``basis``, which it follows as that grows.
+
+    The coordinates that extend random Dirichlet values are given. Their rows say just that.
+    """
 
     def __init__(
-        self, discrete: DiscreteProblem, basis: SpatialBasis, sums: ShortSums, max_misfit: float
+        self, decomposition: AffineDecomposition, basis: SpatialBasis, max_misfit: float
     ) -> None:
-        self._discrete, self._basis, self._sums = discrete, basis, sums
-        self._max_misfit, self._matrices = max_misfit, np.zeros((len(sums.matrices), 0, 0))
-        self._projected: Projected | None = None
+        self.decomposition, self._basis, self._max_misfit = decomposition, basis, max_misfit
+        self._discrete = discrete = decomposition.discrete
+        residuals = decomposition.loads - decomposition.images(basis.lift[:, None])
+        self._loads = residuals[discrete.boundary.varying]
+        self._matrices = np.zeros((residuals.shape[1], 0, 0))
+        self._system: AffineSystem | None = None
 
-    def __call__(
-        self, y: Float[np.ndarray, "n count"]
-    ) -> tuple[Float[np.ndarray, "n k"], Float[np.ndarray, "n t"]]:
-        """The projected solutions' coordinates, and their residuals times the sums' tests."""
-        size, sums = len(self._basis), self._sums
-        if not len(y):
-            return np.zeros((0, size)), np.zeros((0, sums.tests.shape[1]))
-        if self._projected is None or self._matrices.shape[1] < size:
-            self._projected = self._caught_up()
-        found, misfits, thetas, projected = [], [], [], self._projected
-        rows = block_rows(_BLOCK, len(y), 24 * len(projected.unknown) ** 2)
-        for block in in_blocks(y, rows):
-            nothing = (np.zeros((len(block), 0)), np.zeros(len(block)))
-            parts = [
-                s.factors(block) if s else nothing for s in (sums.lifted, sums.loads, sums.values)
-            ]
-            factors = [
-                pad_to(part, (rows, len(vectors)))
-                for (part, _), vectors in zip(parts, projected[1:4], strict=True)
-            ]
-            found.append(project(projected, *sharded(factors)))
-            thetas.append((parts[0][0], parts[1][0]))
-            misfits.append(np.max([misfit for _, misfit in parts], axis=0))
-        coordinates = np.vstack(to_host(found))[: len(y), :size]
-        # In far tails the contrast is too high for the short sum.
-        failed = (np.concatenate(misfits) > self._max_misfit) | np.isnan(coordinates).any(axis=1)
-        numbers, tested = np.flatnonzero(failed), self._tested(thetas, np.nan_to_num(coordinates))
-        for batch in in_blocks(numbers, _BATCH) if len(numbers) else ():
-            coordinates[batch] = self._unseparated(y[batch])
-            if sums.tests.any():
-                discrete, nodal = self._discrete, self._basis.nodal(coordinates[batch])
-                residuals = discrete.solver.imbalance(
-                    discrete.coefficient(y[batch]), y[batch], nodal
-                )
-                tested[batch] = residuals.T @ sums.tests
-        return coordinates, tested
-
-    def _tested(
-        self, thetas: list[tuple[np.ndarray, np.ndarray]], coordinates: Float[np.ndarray, "n k"]
-    ) -> Float[np.ndarray, "n t"]:
-        of_matrices, of_loads = map(np.vstack, zip(*thetas, strict=True))
-        with_lift = np.insert(coordinates, 0, 1, axis=1)
-        images = (with_lift @ self._tested_matrices * of_matrices).sum(axis=2).T
-        return of_loads @ self._sums.tested_loads - images
-
-    def _caught_up(self) -> Projected:
-        basis, sums, (count, old, _) = self._basis, self._sums, self._matrices.shape
+    def terms(self) -> tuple[Float[np.ndarray, "j k k"], Float[np.ndarray, "j k"]]:
+        """Return the reduced matrices and loads. A basis without functions gets a zero one."""
+        basis, decomposition, (count, old, _) = (
+            self._basis,
+            self.decomposition,
+            self._matrices.shape,
+        )
         functions, size = basis.functions, len(basis)
-        new = np.ascontiguousarray(functions[:, old:])
-        self._matrices = pad_to(self._matrices, (count, size, size))
-        for matrix, sparse in zip(self._matrices, sums.matrices, strict=True):
-            matrix[:, old:] = functions.T @ (sparse @ new)
-            matrix[old:] = matrix[:, old:].T.copy()
-        j, k = bucket(count, 32), bucket(size, 32, fine_from=64)
+        if old < size:
+            new = np.ascontiguousarray(functions[:, old:])
+            self._matrices = pad_to(self._matrices, (count, size, size))
+            for matrix, sparse in zip(self._matrices, decomposition.matrices, strict=False):
+                matrix[:, old:] = functions.T @ (sparse @ new)
+                matrix[old:] = matrix[:, old:].T.copy()
+                matrix[old:, old:] = (matrix[old:, old:] + matrix[old:, old:].T) / 2
 
-        def padded(rows: np.ndarray) -> np.ndarray:
-            return pad_to(rows, (bucket(len(rows), 32) if len(rows) else 0, k))
+        loads = self._loads.T @ functions * ~basis.is_lift
+        if "dirichlet" in decomposition.parts:
+            values = basis.lift_duals().T @ decomposition.parts["dirichlet"].functions
+            loads += _PRESCRIBED * decomposition.spread(size, dirichlet=values).T
+        shape, is_given = (count, max(size, 1)), pad_to(basis.is_lift, [max(size, 1)], True)
+        matrices = pad_to(self._matrices, (*shape, shape[1])) * ~is_given[:, None]
+        matrices[decomposition.parts["field"].count] += _PRESCRIBED * np.diag(is_given)
+        return matrices, pad_to(loads, shape)
 
-        values = sums.values.vectors.T @ basis.lift_duals() if sums.values else np.zeros((0, size))
-        vectors = (sums.lifted.vectors.T @ functions, sums.loads.vectors.T @ functions, values)
-        lifted, loads, values = map(padded, vectors)
-        unknown = pad_to(1.0 * ~basis.is_lift, [k])
-        self._tested_matrices = basis.with_lift().T @ sums.tested_matrices
-        return wrap(Projected(pad_to(self._matrices, (j, k, k)), lifted, loads, values, unknown))
+    @property
+    def system(self) -> AffineSystem:
+        """The same on the device."""
+        if self._system is None or self._system.size < len(self._basis):
+            self._system = AffineSystem.of(*self.terms())
+        return self._system
+
+    def __call__(self, y: Float[np.ndarray, "n count"]) -> Projections:
+        factors, misfits = self.decomposition.factors_at(y)
+        x, _, is_definite = self.system.solutions(factors)
+        uncorrected = x[:, : len(self._basis)]
+        coordinates = uncorrected.copy()
+        # In far tails the contrast is too high for the decomposition.
+        is_direct = (misfits > self._max_misfit) | ~is_definite
+        for batch in in_blocks(np.flatnonzero(is_direct), _BATCH) if is_direct.any() else ():
+            coordinates[batch] = self._unseparated(y[batch])
+        return Projections(coordinates, factors, is_direct, uncorrected)
 
     def _unseparated(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n k"]:
         discrete, basis = self._discrete, self._basis

@@ -2,10 +2,11 @@
 
 from .discretisation import Discretisation, Draws, Pairs
 from .estimate import Estimate, root
+from .reduced_model import FactorBlock, ReducedEquation, ReducedModel
 from .surrogate import Surrogate
-from .verification import coefficient_error, field_error, sampled_error, stratified_draw
+from .verification import coefficient_error, field_error, sampled_error
 
 __all__ = [
-    "Discretisation", "Draws", "Estimate", "Pairs", "Surrogate", "coefficient_error", "field_error",
-    "root", "sampled_error", "stratified_draw",
+    "Discretisation", "Draws", "Estimate", "FactorBlock", "Pairs", "ReducedEquation",
+    "ReducedModel", "Surrogate", "coefficient_error", "field_error", "root", "sampled_error",
 ]  # fmt: skip

@@ -1,14 +1,10 @@
 """Sampled errors that do not rely on the estimator, as in the paper's section 6.1."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from jaxtt.backend import in_blocks, to_host
-from jaxtt.learning import christoffel_points
-from jaxtt.polynomials import Basis, draw
+from jaxtt.polynomials import draw, stratified_draw
 
 from ..discrete import DiscreteProblem
 from ..problems import FieldTrain, Problem
@@ -16,13 +12,6 @@ from .discretisation import Discretisation
 from .surrogate import Surrogate
 
 _BATCH = 64
-
-
-def stratified_draw(
-    laws: Sequence[Basis], count: int, rng: np.random.Generator
-) -> Float[np.ndarray, "count modes"]:
-    """A Latin hypercube. Errors gather at the ends of a range, which it never misses."""
-    return christoffel_points(laws, np.zeros(draw(laws, count, rng).shape, dtype=int), rng)
 
 
 def sampled_error(

@@ -20,12 +20,18 @@ class ParametricCoefficient:
     """The ``Coefficient`` offset + modes @ y, or its exponential."""
 
     offset: Float[np.ndarray, "m q"]
-    modes: Float[np.ndarray, "m q count"]
+    shapes: Float[np.ndarray, "m q count"]
+    amplitudes: Float[np.ndarray, " count"]
     exponential: bool
 
+    @property
+    def modes(self) -> Float[np.ndarray, "m q count"]:
+        """They are not kept, as with many parameters the table is the largest thing on a mesh."""
+        return self.shapes * self.amplitudes
+
     def __call__(self, y: Float[np.ndarray, "n _"]) -> Float[np.ndarray, "m q n"]:
-        count = self.modes.shape[2]
-        flat = self.modes.reshape(self.offset.size, count) @ y[:, :count].T
+        count = len(self.amplitudes)
+        flat = self.shapes.reshape(self.offset.size, count) @ (y[:, :count] * self.amplitudes).T
         values = flat.reshape(*self.offset.shape, len(y))
         values += self.offset[:, :, None]
         with np.errstate(over="ignore"):  # positive_values reports infinite ones.

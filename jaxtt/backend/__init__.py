@@ -16,9 +16,9 @@ from .archive import (
 )
 from .blocks import Dealt, block_rows, dealt, in_blocks, over_dealt, stream
 from .checks import as_floats, require_concrete, require_finite, require_room
-from .devices import has_accelerator
+from .devices import has_accelerator, is_host_alone
 from .disk_cache import use_disk_cache
-from .kernels import kernel, offloaded
+from .kernels import kernel, light_kernel, offloaded
 from .linalg import (
     apply_left,
     apply_middle,
@@ -73,10 +73,12 @@ __all__ = [
     "gram_factor",
     "has_accelerator",
     "in_blocks",
+    "is_host_alone",
     "is_traced",
     "kernel",
     "kind_of",
     "leading_subspace",
+    "light_kernel",
     "matmul",
     "memory_allowed",
     "memory_in_use",

@@ -1,4 +1,4 @@
-"""``kernel`` and ``offloaded`` turn a dense function of arrays into a compiled kernel."""
+"""Decorators that turn a dense function of arrays into a compiled kernel."""
 
 import functools
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from ..running import check_deadline
-from .devices import has_accelerator
+from .devices import has_accelerator, is_host_alone
 from .metering import METER, count_upload
 from .padding import bucket, pad_to
 from .placement import is_traced, to_host, wrap
@@ -51,6 +51,23 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return found
 
     nested = KERNELS[function.__name__] = jax.jit(precise, **options)
+    return call
+
+
+def light_kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """A ``kernel`` between heavier ones, written against ``namespace``.
+
+    It keeps their arrays on an accelerator. With the host alone, NumPy runs it on the same memory,
+    since compiling would take longer than all of its calls. Static arguments go by keyword.
+    """
+    compiled = kernel(function, **options)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if is_host_alone() and not is_traced(args):
+            return function(*jax.tree.map(np.asarray, args), **kwargs)
+        return compiled(*args, **kwargs)
+
     return call
 
 

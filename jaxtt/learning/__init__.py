@@ -2,6 +2,7 @@
 
 from .als import AlsData, als_sweep, least_local_eigenvalue, regress_by_als
 from .designs import Design, christoffel_points, design_matrix
+from .expanding import expanded
 from .fitting import fit
 from .growth import OVERSAMPLING, Growth, fit_terms, more_terms
 from .learner import learn
@@ -15,7 +16,7 @@ from .validation_points import Tails, ValidationPoints
 __all__ = [
     "OVERSAMPLING", "AlsData", "DampedLeastSquares", "Design", "Expansion", "Growth",
     "LeastSquares", "Tails", "Terms", "ValidationPoints", "als_sweep", "candidate_bytes",
-    "christoffel_points", "constant_term", "design_matrix", "fit", "fit_bytes", "fit_terms",
-    "largest_indices", "learn", "least_local_eigenvalue", "more_terms", "principal_outputs",
-    "reach", "regress_by_als", "to_cores",
+    "christoffel_points", "constant_term", "design_matrix", "expanded", "fit", "fit_bytes",
+    "fit_terms", "largest_indices", "learn", "least_local_eigenvalue", "more_terms",
+    "principal_outputs", "reach", "regress_by_als", "to_cores",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Laws and their bases, and polynomials whose coefficients are a train."""
 
 from .bases import Basis, Hermite, Legendre
+from .evaluation import evaluate
 from .functional import Constant, FunctionalTT, degree_sizes
 from .law import Law
 from .loading import load
@@ -17,11 +18,13 @@ from .variables import (
     draw,
     gaussian_copula,
     restore_bases,
+    stratified_draw,
 )
 
 __all__ = [
     "Basis", "Constant", "FunctionalTT", "Hermite", "Law", "Laws", "Legendre", "LogLaw", "Sobol",
-    "Variables", "column_labels", "decades", "degree_sizes", "describe_bases", "draw",
+    "Variables", "column_labels", "decades", "degree_sizes", "describe_bases", "draw", "evaluate",
     "faint_level", "gaussian_copula", "in_order", "load", "plain_label", "plot_density",
     "plot_sobol", "product", "restore_bases", "rounding_noise", "sandwich", "selection",
+    "stratified_draw",
 ]  # fmt: skip

@@ -290,6 +290,15 @@ def draw(
     return np.array([basis.draw(count, rng) for basis in bases]).reshape(len(bases), count).T
 
 
+def stratified_draw(
+    bases: Sequence[Basis], count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count modes"]:
+    """Draw a Latin hypercube. Errors gather at the ends of a range, which it never misses."""
+    levels = ((rng.permutation(count) + rng.random(count)) / count for _ in bases)
+    columns = [basis.inverse_distribution(at) for basis, at in zip(bases, levels, strict=True)]
+    return np.reshape(columns, (len(bases), count)).T
+
+
 def quasi_random(bases: Sequence[Basis], count: int, seed: int) -> Float[np.ndarray, "count modes"]:
     """Scrambled Sobol' points under the bases' laws."""
     from scipy.stats import qmc  # slow to import, and seldom needed

@@ -1,6 +1,6 @@
 """Tensor trains and operators, their algebra and their rounding."""
 
-from .algebra import add, contract_rows, entries, kronecker, norm
+from .algebra import add, contract_rows, decompose, entries, kronecker, norm
 from .operators import TTOperator, apply_core
 from .rounding import Truncation, orthogonalise_cores, reverse, right_factors, round_cores
 from .sketching import product_cores, round_product, round_sum, sketched_factors
@@ -17,6 +17,7 @@ __all__ = [
     "add",
     "apply_core",
     "contract_rows",
+    "decompose",
     "entries",
     "finite",
     "kronecker",

@@ -36,11 +36,12 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
             if getattr(vars(module)[name], "__module__", None) == KERNELS[name].__module__:
                 monkeypatch.setattr(module, name, partial(record, vars(module)[name]))
     for settings in (
-        adaptive.Settings(estimator="sampled", projection=True, max_steps=2),
+        adaptive.Settings(estimator="sampled", method="regression", max_steps=2),
         adaptive.Settings.paper(max_steps=1, field_tol=1e-2),
     ):
         adaptive.solve(paper_problem("lognormal", count=2), settings=settings)
     y = np.random.default_rng(0).uniform(-1, 1, (40, 2))
+    adaptive.solve(paper_problem("affine", count=2), rtol=0.3).model(y)
     monkeypatch.setattr("jaxtt.polynomials.evaluation._WORTH_COMPILING", 0)
     f = jaxtt.fit(y, y[:, 0], jaxtt.Legendre(), degree=1).function
     np.testing.assert_allclose(f(y), y[:, 0], atol=1e-10)

@@ -28,6 +28,7 @@ def runs(guard, uploads=None):
             result = adaptive.solve(problem, degree=1, rtol=0.2, settings=settings)
         found[f"{name} cells"] = result.estimate.per_triangle
         found[f"{name} variance"] = result.surrogate.variance()
+        found[f"{name} model"] = result.model(np.ones((3, 3)))
         found[f"{name} eta"] = [step.total for step in result.history]
     return found
 

@@ -56,7 +56,7 @@ def test_field_that_no_polynomial_fits_ends_the_run_soon():
         lambda x, y: 1.5 + np.sin(1e4 * y.sum()) * x[0], [jaxtt.Legendre()] * 3
     )
     result = adaptive.solve(adaptive.Problem(fem.Mesh.unit_square(), field), degree=2)
-    assert "stopped improving" in result.reason
+    assert "too rough for a polynomial" in result.reason
     assert len(result.history) <= 6 and result.num_solves < 200
 
 

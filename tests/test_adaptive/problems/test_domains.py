@@ -67,7 +67,7 @@ def test_random_solid_through_a_checkpoint_to_its_files(estimator, tmp_path):
     assert adaptive.Estimator(problem, u.space)(u).total == pytest.approx(
         float(estimate.total), rel=1e-2
     )
-    assert 0 < adaptive.sampled_error(problem, u, num_samples=4) < estimate.total
+    assert 0 < adaptive.sampled_error(problem, u, num_samples=64) < estimate.total
 
     y, x = np.array([[0.5, -1, 0.3]]), np.array([[0.2, 0.7, 0.1]])
     exact = u.basis.probes(x.T) @ DiscreteProblem(problem, u.space.elements).solve(y)[0]

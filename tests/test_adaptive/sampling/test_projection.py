@@ -45,7 +45,7 @@ def test_projected_samples_are_as_near_the_solves_as_they_say(field, conditions)
     )
     model = ProjectedSamples(discrete, basis, first, lambda y, _: discrete.solve(y))
     model.enrich(
-        2e-3,
+        lambda _: 2e-3,
         6e-4,
         lambda n: ValidationPoints.drawn(laws, laws, constant_term(len(laws)), n, rng),
         rng,

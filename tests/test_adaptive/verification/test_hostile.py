@@ -1,4 +1,4 @@
-"""Seeded hostile problems. The verification was developed on seeds below 1000."""
+"""Seeded hostile problems. The verification was developed on seeds below 3000."""
 
 import pytest
 
@@ -17,7 +17,7 @@ def test_one_of_each_family_converges_truly(seed):
 
 @pytest.mark.slow
 def test_three_hundred_make_no_false_claim():
-    runs = hostile.runs(1000, 300)["runs"]
+    runs = hostile.runs(3000, 300)["runs"]
     assert [run for run in runs if not is_honest(run)] == []
     assert sum(run["converged"] for run in runs) >= 0.85 * len(runs)
 

@@ -16,7 +16,9 @@ from fem.solving.inverses import Inverses, _Factor
 
 def solve(space, y, threads=1, **terms):
     x = space.quadrature_points
-    coefficient = ParametricCoefficient(1 + x[0], np.sin(3 * x[:2]).transpose(1, 2, 0), False)
+    coefficient = ParametricCoefficient(
+        1 + x[0], np.sin(3 * x[:2]).transpose(1, 2, 0), np.ones(2), False
+    )
     problem = adaptive.Problem(space.mesh, 1.0, lambda x: x[1], **terms)
     return DiscreteProblem(problem, space).solver(coefficient, y, threads=threads)
 
