@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ...backend import in_blocks, to_host
 from ...polynomials import Basis, stratified_draw
@@ -23,6 +23,8 @@ class Degrees:
 
     sizes: Int[np.ndarray, " modes"]
     """The numbers of Gauss points, each one more than a degree."""
+    bounds: Float[np.ndarray, "modes 2"]
+    """Beyond these the system is not definite, and the solution is continued as a constant."""
     errors: list[Float[np.ndarray, " _"]]
     """For each parameter, those of interpolating in it at 1, 2, ... points."""
     energy: float
@@ -59,21 +61,38 @@ def choose_degrees(
         ) from None
     along = factors.lines(stratified_draw(bases, int(np.clip(1024 // len(bases), 4, 16)), rng))
     errors, energies = [np.zeros(0)] * len(bases), np.zeros(len(bases))
-    unresolved = np.arange(len(bases))
+    unresolved, bounds = np.arange(len(bases)), np.tile([-np.inf, np.inf], (len(bases), 1))
     for count in _LINE_POINTS:
         for modes in in_blocks(unresolved, _MODES):
             lines = np.array([along(k, bases[k].quadrature(count)[0]) for k in modes])
-            x, own, _ = system.solutions(lines.reshape(-1, lines.shape[3]))
-            x, own = (x @ root).reshape(*lines.shape[:3], -1), own.reshape(lines.shape[:3])
-            for k, line, line_energies in zip(modes, x, own, strict=True):
-                errors[k], energies[k] = _interpolation_errors(bases[k], line, line_energies)
+            x, *others = system.solutions(lines.reshape(-1, lines.shape[3]))
+            own, is_definite = (each.reshape(lines.shape[:3]) for each in others)
+            x = (x @ root).reshape(*own.shape, -1)
+            for row, k in enumerate(modes):
+                at, bounds[k] = _definite_range(bases[k].quadrature(count)[0], is_definite[row])
+                errors[k], energies[k] = _interpolation_errors(
+                    bases[k], x[row][:, at], own[row][:, at]
+                )
         energy = float(np.median(energies))
         sizes = _cheapest_sizes(errors, tol**2 * (energy + offset))
         # Two further degrees must be known, as an odd or an even function lacks every other one.
         unresolved = np.flatnonzero(sizes > [len(each) - 2 for each in errors])
         if not len(unresolved):
             break
-    return Degrees(np.minimum(sizes, _LINE_POINTS[-1] - 2), errors, energy)
+    return Degrees(np.minimum(sizes, _LINE_POINTS[-1] - 2), bounds, errors, energy)
+
+
+def _definite_range(
+    points: Float[np.ndarray, " n"], is_definite: Bool[np.ndarray, "p n"]
+) -> tuple[Int[np.ndarray, " n"], tuple[float, float]]:
+    """Return each point's nearest at which most lines are definite, and the range of those."""
+    numbers = np.arange(len(points))
+    first, last = numbers[is_definite.mean(axis=0) >= min(0.5, is_definite.mean())][[0, -1]]
+    ends = np.concatenate([[-np.inf], points[1:-1], [np.inf]])
+    return numbers.clip(first, last), (
+        min(ends[first], points[first]),
+        max(ends[last], points[last]),
+    )
 
 
 def _interpolation_errors(

@@ -26,16 +26,18 @@ _CROSS_POINTS = 300_000  # the most at which cross approximation calls it
 _GRAM_TOL = 1e-7  # a Gram matrix resolves no finer a tolerance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    """The product of Gauss rules with these numbers of points."""
+    """The product of Gauss rules of these ``sizes``, whose points are moved into ``bounds``."""
 
     bases: tuple[Basis, ...]
     sizes: tuple[int, ...]
+    bounds: Float[np.ndarray, "modes 2"]
 
     def rule(self, mode: int) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
         """Return one parameter's points and weights."""
-        return self.bases[mode].quadrature(self.sizes[mode])
+        points, weights = self.bases[mode].quadrature(self.sizes[mode])
+        return points.clip(*self.bounds[mode]), weights
 
 
 class Factors(ABC):
@@ -170,7 +172,7 @@ class OpaqueFactors(Factors):
             check_deadline()
             y = np.tile([each[len(each) // 2] for each, _ in rules], (len(points), 1))
             y[:, own] = points
-            return self(y)
+            return self(y.clip(*grid.bounds.T))
 
         sizes = [grid.sizes[mode] for mode in own]
         if math.prod(sizes) <= _DENSE_POINTS:

@@ -12,17 +12,18 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...backend import as_floats, require_concrete, require_finite, threads_within_quota
-from ...polynomials import FunctionalTT, Laws, Variables
+from ...polynomials import Basis, FunctionalTT, Laws, Variables
 from ...trains import TT
 from .factors import Factors, OpaqueFactors, ProductFactors, TrainFactors
-from .sweep import sweep
+from .held_out import HeldOut, far_draws, held_out_error
+from .sweep import Sweep, sweep
 from .systems import AffineSystem
 
 Function = Callable[[np.ndarray], ArrayLike]
 
 _ATTEMPTS = 3
 _AIM = 0.8  # of the tolerance, so that one sweep is likely to do
-_CHANCE = 1.1  # allows for that of the held-out draws
+_DRAWS = 1024  # of each kind, measure the error
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,8 @@ class GalerkinSolution:
 
     Attributes:
         function: the solution x(y), with one output for each unknown.
-        error: its relative root mean square error in the norm √(xᵀA(y)x), at fresh draws.
+        error: its relative root mean square error in the norm √(xᵀA(y)x), at fresh draws, with
+            an allowance for their chance.
         converged: whether that is within the tolerance.
     """
 
@@ -54,7 +56,8 @@ def galerkin_sweep(
 
     One sweep finds the cores in turn, with the degrees and ranks that ``tol`` needs. The matrices
     need not be symmetric, but the symmetric part of their sum must be positive definite. Far out
-    in the tails it may fail to be: such points are left out of the fit and of its error.
+    in the tails it may fail to be. Such points are left out of the fit and of its error, and the
+    result is not ``converged`` if their probability is above ``tol``.
 
     Args:
         matrices: the A_j, of shape (terms, k, k). A term without a matrix has zeros.
@@ -90,23 +93,46 @@ def galerkin_sweep(
 
     with jax.enable_x64(True), threads_within_quota():
         system, rng = AffineSystem.of(terms, sides), np.random.default_rng(seed)
-        parts, aim, found = _factors(factors, variables, len(terms)), _AIM * tol, []
-        for _ in range(_ATTEMPTS):
-            found.append(sweep(system, parts, variables.laws, aim, max_rank, rng))
-            if _CHANCE * found[-1].error <= tol or found[-1].is_capped:
-                break
-            aim *= max(_AIM * tol / (_CHANCE * found[-1].error), 0.2)
-    best = min(found, key=lambda each: each.error)
-    if (error := _CHANCE * best.error) > tol:
-        advice = "Raise max_rank" if best.is_capped else "Are the factors smooth? Try another seed"
-        warnings.warn(
-            f"galerkin_sweep reached an error of {error:.1e}, not tol={tol:g}. {advice}, or ask "
-            "for a larger tol.",
-            stacklevel=2,
-        )
+        parts = _factors(factors, variables, len(terms))
+        best, measured = _swept(system, parts, variables.laws, tol, max_rank, rng)
+    if fault := _fault(best, measured, tol):
+        warnings.warn(f"galerkin_sweep {fault}", stacklevel=2)
     cores, dtype = [np.eye(system.size)[None], *best.cores], given[0].dtype
     function = FunctionalTT(TT([core.astype(dtype) for core in cores]), variables)
-    return GalerkinSolution(function, error, error <= tol)
+    return GalerkinSolution(function, measured.upper, not fault)
+
+
+def _swept(
+    system: AffineSystem,
+    factors: Factors,
+    bases: Sequence[Basis],
+    tol: float,
+    max_rank: int,
+    rng: np.random.Generator,
+) -> tuple[Sweep, HeldOut]:
+    """Sweep, and again more finely if draws that reach the tails show too large an error."""
+    aim, attempts = _AIM * tol, []
+    for _ in range(_ATTEMPTS):
+        found = sweep(system, factors, bases, aim, max_rank, rng)
+        fresh = far_draws(bases, _DRAWS, rng)
+        measured = held_out_error(system, factors, bases, found.cores, *fresh)
+        attempts.append((found, measured))
+        if measured.upper <= tol or found.is_capped or measured.indefinite > tol:
+            break
+        aim *= max(_AIM * tol / measured.upper, 0.1)
+    return min(attempts, key=lambda attempt: attempt[1].upper)
+
+
+def _fault(found: Sweep, measured: HeldOut, tol: float) -> str | None:
+    if measured.indefinite > tol:
+        return (
+            f"found the system not definite with a probability of {measured.indefinite:.1g}, where "
+            "its result means nothing. Truncate the laws, or make the factors positive."
+        )
+    if measured.upper <= tol:
+        return None
+    advice = "Raise max_rank" if found.is_capped else "Check that the factors are smooth"
+    return f"reached an error of {measured.upper:.1e}, not tol={tol:g}. {advice}, or raise tol."
 
 
 def _factors(given: Any, variables: Variables, terms: int) -> Factors:

@@ -16,11 +16,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ...backend import apply_middle
-from ...polynomials import Basis, evaluate, stratified_draw
+from ...polynomials import Basis, stratified_draw
 from .bond import Bond
 from .degrees import Degrees, choose_degrees
 from .draws import TailDraws
 from .factors import Factors, Grid
+from .held_out import held_out_error
 from .systems import BLOCK, AffineSystem, padded_count, padded_size
 
 _DEGREE_SHARE = 0.4  # of the tolerance; a degree costs far less than a rank
@@ -63,7 +64,8 @@ def sweep(
     degrees = choose_degrees(system, factors, bases, _DEGREE_SHARE * tol, offset, rng)
     sizes = degrees.sizes.copy()
     sizes[0] = max(sizes[0], 2 if (sizes == 1).all() else 1)  # Some core must hold the solution.
-    grid, modes = Grid(tuple(bases), tuple(sizes.tolist())), np.flatnonzero(sizes > 1).tolist()
+    grid = Grid(tuple(bases), tuple(sizes.tolist()), degrees.bounds)
+    modes = np.flatnonzero(sizes > 1).tolist()
     train = factors.train(grid, _FACTOR_SHARE * tol)
     weights = [grid.rule(mode)[1] for mode in modes]
     draws = TailDraws(train, weights, rng)
@@ -85,7 +87,8 @@ def sweep(
     values.append(reduced.solutions(train[-1][:, :, 0].T)[0].T[:, :, None])
 
     cores = _coefficients(grid, dict(zip(modes, values, strict=True)), system.size)
-    error = _held_out_error(system, factors, bases, cores, offset, rng)
+    fresh = stratified_draw(bases, _HELD_OUT, rng), np.full(_HELD_OUT, 1 / _HELD_OUT)
+    error = held_out_error(system, factors, bases, cores, *fresh, offset).error
     return Sweep(cores, error, degrees, is_capped)
 
 
@@ -108,24 +111,8 @@ def _coefficients(grid: Grid, values: dict[int, np.ndarray], size: int) -> list[
     """Return the cores in the polynomial bases. A parameter without values has the degree 0."""
     cores = []
     for mode, basis in enumerate(grid.bases):
-        points, weights = grid.rule(mode)
+        points, weights = basis.quadrature(grid.sizes[mode])
         core = values[mode] if mode in values else np.eye(size)[:, None]
         cores.append(apply_middle(basis.values(points, len(points)).T * weights, core))
         size = core.shape[2]
     return cores
-
-
-def _held_out_error(
-    system: AffineSystem,
-    factors: Factors,
-    bases: Sequence[Basis],
-    cores: Sequence[np.ndarray],
-    offset: float,
-    rng: np.random.Generator,
-) -> float:
-    """Return the relative error at fresh draws. Those without a solution do not count."""
-    y = stratified_draw(bases, _HELD_OUT, rng)
-    at_draws = factors(y)
-    x, energies, is_definite = system.solutions(at_draws)
-    errors = system.energies(at_draws, x - np.asarray(evaluate(cores, bases, y)))
-    return math.sqrt(errors[is_definite].clip(0).sum() / (energies.sum() + offset * len(y) or 1.0))

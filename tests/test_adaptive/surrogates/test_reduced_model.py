@@ -5,7 +5,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from problems import SHAPES, crooked_mesh
+from problems import DATA, SHAPES, crooked_mesh
 
 import adaptive
 import fem
@@ -134,3 +134,10 @@ def test_it_takes_parameters_by_name_and_names_bad_input(flow):
             call()
     unprojected = adaptive.solve(problem, rtol=0.2, settings=adaptive.Settings(projection=False))
     assert unprojected.model is None
+
+
+def test_the_model_in_a_file_of_format_3_has_its_closed_form():
+    """Two layers with a = exp(y/2) carry a uniform inflow on (1, 2) to a head of 0."""
+    head = adaptive.load(DATA / "model-v3.jaxtt").model.goal()
+    y = np.array([[0.3, -1.0, 1.2], [2.0, 1.0, 1.9]])
+    np.testing.assert_allclose(head(y), y[:, 2] * np.exp(-y[:, :2] / 2).mean(axis=1), rtol=1e-3)

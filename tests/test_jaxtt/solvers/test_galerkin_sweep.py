@@ -101,11 +101,41 @@ def test_a_parameter_without_a_linear_effect_is_found():
 
 
 def test_a_tail_that_is_not_definite_does_not_spoil_the_rest():
+    matrices, loads = chain(10, 2, np.random.default_rng(2))
+
+    def factors(y):
+        return with_one(np.exp(1.2 * y) * np.where(y > 5.5, -1, 1))
+
+    found = jaxtt.galerkin_sweep(matrices, loads, factors, [jaxtt.Hermite()] * 2, tol=5e-3)
+    assert max(jaxtt.Hermite().quadrature(1 + max(found.function.degrees))[0]) > 5.5
+    assert found.converged and true_error(found, matrices, loads, factors) <= 5e-3
+
+
+def test_a_pole_in_a_tail_is_a_miss_that_leaves_the_bulk_accurate():
+    """A normal stiffness reaches zero, so the solution's mean energy is infinite."""
     matrices, loads = chain(10, 4, np.random.default_rng(2))
     matrices[0], laws = 0, [jaxtt.Hermite(1.0, 0.19)] * 4
-    found = jaxtt.galerkin_sweep(matrices, loads, affine(4), laws, tol=2e-3)
-    assert min(laws[0].quadrature(14)[0]) < 0
-    assert found.converged and true_error(found, matrices, loads, with_one) <= 2e-3
+    with pytest.warns(UserWarning, match="reached an error"):
+        found = jaxtt.galerkin_sweep(matrices, loads, affine(4), laws, tol=2e-3)
+    assert true_error(found, matrices, loads, with_one) <= 2e-3
+
+
+def test_a_system_that_is_often_indefinite_is_no_success():
+    system = ([[[0.0]], [[1.0]]], [[0], [1]])
+    with pytest.warns(UserWarning, match="not definite with a probability of 0.2"):
+        found = jaxtt.galerkin_sweep(*system, affine(1), jaxtt.Legendre(-1, 4))
+    assert not found.converged
+
+
+@pytest.mark.parametrize("rate", [0.5, 2.0])
+def test_an_error_that_lies_in_the_tails_is_measured(rate):
+    """x = exp(rate y), whose error a Gauss rule gives exactly."""
+    products = [lambda y: np.exp(np.outer(y, [0, rate]))]
+    found = jaxtt.galerkin_sweep([[[1.0]], [[0.0]]], [[0], [1]], products, jaxtt.Hermite(), tol=0.1)
+    y, weights = jaxtt.Hermite().quadrature(80)
+    misses = found.function(y[:, None])[:, 0] - np.exp(rate * y)
+    error = np.sqrt(weights @ misses**2) / np.exp(rate**2)
+    assert found.converged and error <= 0.1 and 0.9 < found.error / error < 1.4
 
 
 def test_a_constant_or_zero_solution_needs_no_rank():
@@ -141,7 +171,7 @@ def test_every_kind_of_factors_has_its_values_as_a_train(sizes):
         kinds.OpaqueFactors(lambda y: y[:, [0, 2]] ** 2, [0, 2]),
         kinds.TrainFactors(jaxtt.FunctionalTT(jaxtt.TT.random([2, 3, 3, 3, 3], 2), laws)),
     ]
-    factors, grid = StackedFactors(parts), kinds.Grid(laws, sizes)
+    factors, grid = StackedFactors(parts), kinds.Grid(laws, sizes, np.tile([0.05, 0.9], (4, 1)))
     y = np.stack(np.meshgrid(*(grid.rule(k)[0] for k in range(4)), indexing="ij"), axis=-1)
     wanted, cores = factors(y.reshape(-1, 4)).T, factors.train(grid, 1e-6)
     found = jaxtt.TT([np.eye(len(wanted))[None], *cores]).full()
