@@ -1,6 +1,5 @@
 """From a step's reduced system to the model that users get, which holds arrays alone."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +10,7 @@ from jaxtyping import Float
 
 from jaxtt.backend import pad_to, wrap
 from jaxtt.learning import expanded
-from jaxtt.polynomials import FunctionalTT, Variables, stratified_draw
+from jaxtt.polynomials import FunctionalTT, Variables, far_draws
 from jaxtt.solvers import AffineSystem, Factors, OpaqueFactors
 from jaxtt.trains import TT
 
@@ -19,7 +18,7 @@ from ..surrogates import Discretisation, FactorBlock, ReducedEquation, ReducedMo
 from .factors import AffineFactors, ExponentialFactors
 from .separation import Interpolation
 
-_DRAWS = 1024  # measure what polynomials miss of a user's functions
+_DRAWS = 512  # of each kind, measure what polynomials miss of a user's functions
 _SAFETY = 1.25
 
 
@@ -60,8 +59,8 @@ class Reduction:
         outputs = pad_to(outputs, (len(outputs), count, 1 + size))
         added, goals = 0.0, np.zeros(len(outputs))
         if any(isinstance(part, OpaqueFactors) for part in self.factors):
-            y = stratified_draw(variables.laws, _DRAWS, rng)
-            added, goals = self._differences(system, outputs, y, blocks)
+            y, weights = far_draws(variables.laws, _DRAWS, rng)
+            added, goals = self._differences(system, outputs, y, weights, blocks)
         errors = zip(self.goal_errors.items(), goals, strict=True)
         return ReducedModel(
             equation=wrap(ReducedEquation(blocks, self.matrices, self.loads, system.is_symmetric)),
@@ -97,18 +96,35 @@ class Reduction:
         system: AffineSystem,
         outputs: Float[np.ndarray, "goals j _"],
         y: Float[np.ndarray, "n count"],
+        weights: Float[np.ndarray, " n"],
         blocks: tuple[FactorBlock, ...],
     ) -> tuple[float, Float[np.ndarray, " goals"]]:
         """Return by how much the polynomials change the solution, relatively, and each goal."""
-        both = [np.hstack([part(y) for part in parts]) for parts in (self.factors, blocks)]
-        (x, energies, _), (found, *_) = map(system.solutions, both)
-        change = system.energies(both[0], found - x).clip(0).mean()
+        exact = self._factors_at(y)
+        # A draw at which a user's function has no meaning does not count.
+        weights, exact = weights * np.isfinite(exact).all(axis=1), np.nan_to_num(exact)
+        fitted = np.hstack([block(y) for block in blocks])
+        fitted[~np.isfinite(fitted).all(axis=1)] = 0
+        (x, energies, _), (found, *_) = map(system.solutions, (exact, fitted))
         goals = [
             (factors @ outputs * np.insert(c, 0, 1, axis=1)).sum(axis=2)
-            for factors, c in zip(both, (x, found), strict=True)
+            for factors, c in ((exact, x), (fitted, found))
         ]
-        relative = math.sqrt(change / (energies.mean() + self.lift_square or 1.0))
-        return _SAFETY * relative, _SAFETY * np.sqrt(((goals[0] - goals[1]) ** 2).mean(axis=1))
+        whole = weights @ energies + self.lift_square or 1.0
+        changes = system.energies(exact, found - x).clip(0) / whole
+        squares = weights * np.vstack([changes, (goals[0] - goals[1]) ** 2])
+        errors = _SAFETY * np.sqrt(squares.sum(axis=1) + 2 * np.hypot.reduce(squares, axis=1))
+        return float(errors[0]), errors[1:]
+
+    def _factors_at(self, y: Float[np.ndarray, "n count"]) -> Float[np.ndarray, "n j"]:
+        """Return the exact factors, with NaN in the rows at which a user's function fails."""
+        try:
+            with np.errstate(all="ignore"):
+                return np.hstack([part(y) for part in self.factors])
+        except (ValueError, ArithmeticError):
+            if len(y) == 1:
+                return np.full((1, len(self.loads)), np.nan)
+            return np.vstack([self._factors_at(half) for half in np.array_split(y, 2)])
 
 
 def _same(model: ReducedModel) -> ReducedModel:

@@ -2,6 +2,7 @@
 
 from .bases import Basis, Hermite, Legendre
 from .evaluation import evaluate
+from .far_draws import far_draws
 from .functional import Constant, FunctionalTT, degree_sizes
 from .law import Law
 from .loading import load
@@ -24,7 +25,7 @@ from .variables import (
 __all__ = [
     "Basis", "Constant", "FunctionalTT", "Hermite", "Law", "Laws", "Legendre", "LogLaw", "Sobol",
     "Variables", "column_labels", "decades", "degree_sizes", "describe_bases", "draw", "evaluate",
-    "faint_level", "gaussian_copula", "in_order", "load", "plain_label", "plot_density",
-    "plot_sobol", "product", "restore_bases", "rounding_noise", "sandwich", "selection",
-    "stratified_draw",
+    "faint_level", "far_draws", "gaussian_copula", "in_order", "load", "plain_label",
+    "plot_density", "plot_sobol", "product", "restore_bases", "rounding_noise", "sandwich",
+    "selection", "stratified_draw",
 ]  # fmt: skip

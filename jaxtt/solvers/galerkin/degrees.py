@@ -12,8 +12,11 @@ from ...polynomials import Basis, stratified_draw
 from .factors import Factors
 from .systems import AffineSystem
 
-_LINE_POINTS = (3, 5, 8, 14, 24, 40, 64, 102)  # in turn, until a line resolves its parameter
+MOST_POINTS = 100
+"""Of one parameter. The longest line has a third more, or it would not show their error."""
+_LINE_POINTS = (3, 5, 8, 14, 24, 40, 64, 136)  # in turn, until a line resolves its parameter
 _GAP = 3  # times their weight, is about the error that points without a solution cause
+_FIRST_POINTS = 200  # of all parameters together, unless each has only three
 _MODES = 64  # whose lines are solved together
 
 
@@ -62,7 +65,9 @@ def choose_degrees(
     along = factors.lines(stratified_draw(bases, int(np.clip(1024 // len(bases), 4, 16)), rng))
     errors, energies = [np.zeros(0)] * len(bases), np.zeros(len(bases))
     unresolved, bounds = np.arange(len(bases)), np.tile([-np.inf, np.inf], (len(bases), 1))
-    for count in _LINE_POINTS:
+    # Few points could step over a narrow feature, so few parameters start with more.
+    first = sum(count * len(bases) <= _FIRST_POINTS for count in _LINE_POINTS[1:4])
+    for count in _LINE_POINTS[first:]:
         for modes in in_blocks(unresolved, _MODES):
             lines = np.array([along(k, bases[k].quadrature(count)[0]) for k in modes])
             x, *others = system.solutions(lines.reshape(-1, lines.shape[3]))
@@ -70,16 +75,15 @@ def choose_degrees(
             x = (x @ root).reshape(*own.shape, -1)
             for row, k in enumerate(modes):
                 at, bounds[k] = _definite_range(bases[k].quadrature(count)[0], is_definite[row])
-                errors[k], energies[k] = _interpolation_errors(
-                    bases[k], x[row][:, at], own[row][:, at]
-                )
+                line = (each[row][:, at] for each in (x, own, is_definite))
+                errors[k], energies[k] = _interpolation_errors(bases[k], *line)
         energy = float(np.median(energies))
         sizes = _cheapest_sizes(errors, tol**2 * (energy + offset))
         # Two further degrees must be known, as an odd or an even function lacks every other one.
         unresolved = np.flatnonzero(sizes > [len(each) - 2 for each in errors])
         if not len(unresolved):
             break
-    return Degrees(np.minimum(sizes, _LINE_POINTS[-1] - 2), bounds, errors, energy)
+    return Degrees(sizes, bounds, errors, energy)
 
 
 def _definite_range(
@@ -96,22 +100,27 @@ def _definite_range(
 
 
 def _interpolation_errors(
-    basis: Basis, lines: Float[np.ndarray, "p n k"], energies: Float[np.ndarray, "p n"]
-) -> tuple[Float[np.ndarray, " n"], float]:
+    basis: Basis,
+    lines: Float[np.ndarray, "p n k"],
+    energies: Float[np.ndarray, "p n"],
+    is_definite: Bool[np.ndarray, "p n"],
+) -> tuple[Float[np.ndarray, " _"], float]:
     """Return the errors of 1 to n Gauss points, and the energy, for whitened solutions."""
     count = lines.shape[1]
     weights = basis.quadrature(count)[1] / len(lines)
-    ratios = energies / (lines**2).sum(axis=2).clip(1e-300)
+    # Each point's own energy over the typical one, which the solution there tells unless it is 0.
+    squares = (lines**2).sum(axis=2)
+    ratios = np.where(squares > 0, energies / squares.clip(1e-300), is_definite)
     errors = [
         ((miss @ lines) ** 2).sum(axis=2).ravel() @ (ratios * weights).ravel()
         for miss in _interpolation_misses(basis, count)
     ]
     # No degree makes up for the points without a solution.
-    energy, lost = float((energies @ weights).sum()), ((energies == 0) @ weights).sum()
-    return (np.append(errors, 0.0) - _GAP * lost * energy).clip(0), energy
+    energy, lost = float((energies @ weights).sum()), (~is_definite @ weights).sum()
+    return (np.append(errors, 0.0) - _GAP * lost * energy).clip(0)[:MOST_POINTS], energy
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def _interpolation_misses(basis: Basis, count: int) -> Float[np.ndarray, "_ count count"]:
     """Return the matrices from values at ``count`` Gauss points to what fewer points miss there."""
     points, weights = basis.quadrature(count)

@@ -1,5 +1,6 @@
 """The factors θ_j(y) of an affine decomposition, and their trains on a Gauss grid."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -177,9 +178,12 @@ class OpaqueFactors(Factors):
         sizes = [grid.sizes[mode] for mode in own]
         if math.prod(sizes) <= _DENSE_POINTS:
             points = np.array(list(itertools.product(*(rules[mode][0] for mode in own))))
-            # Nothing is truncated, as far points can hold values that dwarf the typical ones.
+            # With the weights, far points whose values dwarf the typical ones cannot spoil those.
+            roots = [np.sqrt(rules[mode][1])[:, None] for mode in own]
+            weighted = values(points).T * functools.reduce(np.kron, roots, np.ones((1, 1))).T
             exactly = Truncation(1e-15, None, len(own), np.dtype(float))
-            found: Sequence[Any] = decompose(values(points).T.reshape(-1, *sizes), exactly)
+            first, *others = decompose(weighted.reshape(-1, *sizes), exactly)
+            found: Sequence[Any] = [first, *map(np.divide, others, roots)]
         else:
             with warnings.catch_warnings():  # The sweep measures what this leaves.
                 warnings.filterwarnings("ignore", "cross reached")

@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
-from ...polynomials import Basis, Hermite, evaluate, stratified_draw
+from ...polynomials import Basis, evaluate
 from .factors import Factors
 from .systems import AffineSystem
-
-_REACH = 7.0  # the largest normal score of a draw
 
 
 class HeldOut(NamedTuple):
@@ -42,27 +39,3 @@ def held_out_error(
     mean = float(weights @ errors)
     upper = mean + 2 * np.linalg.norm(weights * (errors - mean))
     return HeldOut(math.sqrt(mean), math.sqrt(upper), float(weights @ ~is_definite))
-
-
-def far_draws(
-    bases: Sequence[Basis], count: int, rng: np.random.Generator
-) -> tuple[Float[np.ndarray, "n modes"], Float[np.ndarray, " n"]]:
-    """Return three sets of ``count`` draws, and their importance weights.
-
-    A polynomial's error may lie mostly where plain draws seldom go. So in the second set all normal
-    scores are wider, and in the third one parameter's is uniform over its whole reach.
-    """
-    modes = len(bases)
-    plain, wide, single = (stratified_draw([Hermite()] * modes, count, rng) for _ in range(3))
-    levels, width = modes * (np.arange(count) + rng.random(count)) / count, 1 + modes**-0.5
-    single[np.arange(count), levels.astype(int)] = _REACH * (2 * (levels % 1) - 1)
-    scores = np.vstack([plain, (width * wide).clip(-_REACH, _REACH), single])
-    # The logarithms of the three densities over the laws' own.
-    logs = [
-        np.zeros(len(scores)),
-        (scores**2 * (1 - width**-2) / 2 - math.log(width)).sum(axis=1),
-        special.logsumexp(scores**2 / 2, axis=1) + math.log((math.pi / 2) ** 0.5 / _REACH / modes),
-    ]
-    y = np.column_stack([law.from_scores(each) for law, each in zip(bases, scores.T, strict=True)])
-    weights = np.exp(-special.logsumexp(logs, axis=0))
-    return y, weights / weights.sum()

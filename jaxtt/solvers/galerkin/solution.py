@@ -12,10 +12,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ...backend import as_floats, require_concrete, require_finite, threads_within_quota
-from ...polynomials import Basis, FunctionalTT, Laws, Variables
+from ...polynomials import Basis, FunctionalTT, Laws, LogLaw, Variables, decades, far_draws
 from ...trains import TT
+from .degrees import MOST_POINTS
 from .factors import Factors, OpaqueFactors, ProductFactors, TrainFactors
-from .held_out import HeldOut, far_draws, held_out_error
+from .held_out import HeldOut, held_out_error
 from .sweep import Sweep, sweep
 from .systems import AffineSystem
 
@@ -90,6 +91,9 @@ def galerkin_sweep(
         raise ValueError("galerkin_sweep needs one or more parameters, which are independent.")
     if not (0 < tol < 1 and operator.index(max_rank) >= 1):
         raise ValueError(f"tol must be in (0, 1) and max_rank at least 1, got {tol}, {max_rank}.")
+    # Over several decades, 1 / y is far smoother in log y.
+    bases = tuple(LogLaw.of(law) if decades(law) else law for law in variables.laws)
+    variables = Variables(bases, variables.names)
 
     with jax.enable_x64(True), threads_within_quota():
         system, rng = AffineSystem.of(terms, sides), np.random.default_rng(seed)
@@ -132,6 +136,10 @@ def _fault(found: Sweep, measured: HeldOut, tol: float) -> str | None:
     if measured.upper <= tol:
         return None
     advice = "Raise max_rank" if found.is_capped else "Check that the factors are smooth"
+    if (sizes := found.degrees.sizes).max() == MOST_POINTS and not found.is_capped:
+        advice = (
+            f"Parameter {sizes.argmax()} needs a degree above {MOST_POINTS - 1}. Narrow its law"
+        )
     return f"reached an error of {measured.upper:.1e}, not tol={tol:g}. {advice}, or raise tol."
 
 

@@ -70,7 +70,9 @@ def sweep(
     weights = [grid.rule(mode)[1] for mode in modes]
     draws = TailDraws(train, weights, rng)
 
-    allowed = max(tol**2 * (degrees.energy + offset) - degrees.error, 0.0)
+    # Where the degrees miss their share, finer ranks could not make up for that.
+    budget = tol**2 * (degrees.energy + offset)
+    allowed = max(budget - degrees.error, (1 - _DEGREE_SHARE**2) * budget)
     shares = _bond_shares(np.array([degrees.errors[mode][0] for mode in modes]))
     is_factored = allowed * shares.min(initial=1) < _GRAM_TOL**2 * degrees.energy
     reduced, values, is_capped = system, [], False

@@ -19,6 +19,10 @@ CASES = {
             lambda x, y: 1 + (y[0] * x[0] + y[1]) ** 2 * np.exp(y[2] * x[1]), [jaxtt.Legendre()] * 3
         )
     },
+    "load without a mean": {
+        "field": adaptive.LognormalField(MODES),
+        "source": adaptive.Random(lambda x, y: y[0], jaxtt.Hermite()),
+    },
     "data": {
         "field": adaptive.LognormalField(MODES),
         "source": adaptive.Random(lambda x, y: np.cos(x[0] + y[0]), jaxtt.Hermite()),

@@ -5,7 +5,8 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from problems import DATA, SHAPES, crooked_mesh
+from problems import DATA, POISSON, SHAPES, crooked_mesh
+from scipy import stats
 
 import adaptive
 import fem
@@ -141,3 +142,15 @@ def test_the_model_in_a_file_of_format_3_has_its_closed_form():
     head = adaptive.load(DATA / "model-v3.jaxtt").model.goal()
     y = np.array([[0.3, -1.0, 1.2], [2.0, 1.0, 1.9]])
     np.testing.assert_allclose(head(y), y[:, 2] * np.exp(-y[:, :2] / 2).mean(axis=1), rtol=1e-3)
+
+
+def test_what_polynomials_miss_at_the_end_of_a_skewed_law_counts():
+    """With a = y + 0.01 everywhere, the integral is that of Poisson's equation over a."""
+    law = stats.weibull_min(2.5)
+    field = adaptive.SampledField(lambda x, y: y[0] + 0.01 + 0 * x[0], [law])
+    problem = adaptive.Problem(fem.Mesh.unit_square(), field)
+    goal = adaptive.solve(problem, goal=adaptive.Integral(), rtol=0.05).model.goal()
+    scores = np.linspace(-7, 7, 2001)
+    y, weights = law.ppf(stats.norm.cdf(scores)), stats.norm.pdf(scores) * (scores[1] - scores[0])
+    error = np.sqrt(weights @ (goal(y[:, None]) - POISSON["square"] / (y + 0.01)) ** 2)
+    assert error <= goal.error <= 5 * error

@@ -111,12 +111,12 @@ def test_a_tail_that_is_not_definite_does_not_spoil_the_rest():
     assert found.converged and true_error(found, matrices, loads, factors) <= 5e-3
 
 
-def test_a_pole_in_a_tail_is_a_miss_that_leaves_the_bulk_accurate():
+@pytest.mark.filterwarnings("ignore:galerkin_sweep reached")
+def test_a_pole_in_a_tail_leaves_the_bulk_accurate():
     """A normal stiffness reaches zero, so the solution's mean energy is infinite."""
     matrices, loads = chain(10, 4, np.random.default_rng(2))
     matrices[0], laws = 0, [jaxtt.Hermite(1.0, 0.19)] * 4
-    with pytest.warns(UserWarning, match="reached an error"):
-        found = jaxtt.galerkin_sweep(matrices, loads, affine(4), laws, tol=2e-3)
+    found = jaxtt.galerkin_sweep(matrices, loads, affine(4), laws, tol=2e-3)
     assert true_error(found, matrices, loads, with_one) <= 2e-3
 
 
@@ -211,3 +211,53 @@ def test_it_refuses_to_be_traced():
         jax.grad(lambda b: jaxtt.galerkin_sweep(matrices, b, affine(2), jaxtt.Legendre(1, 2)))(
             loads
         )
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "laws"),
+    [
+        (lambda y: 1 + 0 * y[:, 0], lambda y: y.prod(axis=1), [jaxtt.Legendre()] * 2),
+        (lambda y: np.exp(y[:, 0] / 2), lambda y: y[:, 1], [jaxtt.Hermite()] * 2),
+        (lambda y: 1 + 0 * y[:, 0], lambda y: 1 + 1e-5 * np.exp(3 * y[:, 0]), [jaxtt.Hermite()]),
+        (lambda y: np.exp(1.5 * y).sum(axis=1), lambda y: 1 + 0 * y[:, 0], [jaxtt.Hermite()] * 2),
+        (lambda y: y[:, 0], lambda y: 1 + 0 * y[:, 0], [stats.loguniform(1e-4, 1)]),
+        (
+            lambda y: 1 + 0 * y[:, 0],
+            lambda y: 1 + np.exp(-100 * (y[:, 0] - 0.3) ** 2),
+            [jaxtt.Legendre()],
+        ),
+    ],
+    ids=["no mean", "normal load", "far tail", "strong sum", "decades", "bump"],
+)
+def test_awkward_scalar_equations_converge_truly(a, b, laws):
+    found, error = scalar_outcome(a, b, laws, 0.01)
+    assert found.converged and error <= 0.01
+
+
+@pytest.mark.filterwarnings("ignore:galerkin_sweep reached")
+@pytest.mark.parametrize("law", [stats.beta(1.5, 3), stats.gamma(2), stats.gamma(3)])
+def test_a_pole_at_the_end_of_a_skewed_law_is_not_overlooked(law):
+    found, error = scalar_outcome(lambda y: y[:, 0], lambda y: 1 + 0 * y[:, 0], [law], 0.01)
+    assert found.error >= 0.9 * error and (error <= 0.01 or not found.converged)
+
+
+def test_degrees_that_miss_their_share_leave_the_ranks_theirs():
+    """Weighted by this coefficient, Hermite interpolation of its inverse does not converge."""
+    laws = [jaxtt.Hermite()] * 2
+    with pytest.warns(UserWarning, match="reached an error"):
+        found, error = scalar_outcome(
+            lambda y: np.exp(2 * y).sum(1), lambda y: y[:, 0] ** 0, laws, 1e-3
+        )
+    assert error < 0.1 and 0.8 < found.error / error < 2
+
+
+def scalar_outcome(a, b, laws, tol):
+    """Solves a(y) x = b(y), and integrates the error over a fine grid of normal scores."""
+    system = ([[[1.0]], [[0.0]]], [[0.0], [1.0]])
+    found = jaxtt.galerkin_sweep(*system, lambda y: np.column_stack([a(y), b(y)]), laws, tol=tol)
+    scores = np.stack(np.meshgrid(*[np.linspace(-9, 9, 401)] * len(laws))).reshape(len(laws), -1)
+    y = np.column_stack(
+        [law.from_scores(z) for law, z in zip(found.function.bases, scores, strict=True)]
+    )
+    weights, x = np.exp(-(scores**2).sum(axis=0) / 2) * a(y), b(y) / a(y)
+    return found, np.sqrt(weights @ (found.function(y)[:, 0] - x) ** 2 / (weights @ x**2))
