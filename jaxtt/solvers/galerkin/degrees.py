@@ -138,7 +138,7 @@ def _cheapest_sizes(errors: Sequence[np.ndarray], allowed: float) -> Int[np.ndar
     table = np.zeros((len(errors), max(map(len, errors))))
     for row, each in zip(table, errors, strict=True):
         row[: len(each)] = each
-    for price in table.max() * 2.0 ** -np.arange(-1, 120, 0.5):
+    for price in table[:, 0].max() * 2.0 ** -np.arange(-1, 120, 0.5):
         chosen = (table + price * np.arange(table.shape[1])).argmin(axis=1)
         if table[np.arange(len(table)), chosen].sum() <= allowed:
             break
