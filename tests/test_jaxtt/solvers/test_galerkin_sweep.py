@@ -242,13 +242,18 @@ def test_a_pole_at_the_end_of_a_skewed_law_is_not_overlooked(law):
 
 
 def test_degrees_that_miss_their_share_leave_the_ranks_theirs():
-    """Weighted by this coefficient, Hermite interpolation of its inverse does not converge."""
-    laws = [jaxtt.Hermite()] * 2
+    """x = 1/y₀ + y₁ has the rank 2. Alone, 1/y₀ keeps an error of 0.1 at the highest degree."""
+    laws = [stats.gamma(2), jaxtt.Legendre()]
+    with pytest.warns(UserWarning, match="needs a degree above 99"):
+        found, error = scalar_outcome(lambda y: y[:, 0], lambda y: 1 + y.prod(axis=1), laws, 1e-3)
+    assert max(found.function.coefficients.ranks) == 2 and error < 0.1
+
+
+def test_a_coefficient_under_which_interpolation_diverges_is_an_honest_miss():
+    a, laws = lambda y: np.exp(2 * y).sum(axis=1), [jaxtt.Hermite()] * 2
     with pytest.warns(UserWarning, match="reached an error"):
-        found, error = scalar_outcome(
-            lambda y: np.exp(2 * y).sum(1), lambda y: y[:, 0] ** 0, laws, 1e-3
-        )
-    assert error < 0.1 and 0.8 < found.error / error < 2
+        found, error = scalar_outcome(a, lambda y: y[:, 0] ** 0, laws, 0.01)
+    assert 0.9 < found.error / error < 1.4
 
 
 def scalar_outcome(a, b, laws, tol):
