@@ -51,11 +51,7 @@ class Controller:
             estimator = "sampled" if settings.estimator == "auto" else settings.estimator
             settings = replace(settings, estimator=estimator, fit_width=settings.fit_width or 0.0)
         self.settings, self._quantities, self._tolerance = settings, quantities, tolerance
-        self._regression = Regression(settings)
-        self._methods: dict[str, Method] = {
-            "galerkin": GalerkinSweep(settings),
-            "regression": self._regression,
-        }
+        self._sweep, self._regression = GalerkinSweep(settings), Regression(settings)
         self._functionals: Functionals | None = None
 
     def first_plan(self, discrete: DiscreteProblem) -> Plan:
@@ -84,8 +80,12 @@ class Controller:
         """Whether the settings, the problem and the run so far call for a Galerkin sweep."""
         if self.settings.method != "auto":
             return self.settings.method == "galerkin"
-        is_suited = not self._quantities and costs.sweep_suits(plan.discrete.problem, plan.space)
+        # A goal needs few terms, and a user's function of y may be dear, or jump in the tails.
+        is_suited = not (self._quantities or plan.discrete.problem.is_opaque.any())
         return is_suited and plan.method == "galerkin" and not self.settings.asks_for_regression
+
+    def _method(self, sweeps: bool) -> Method:
+        return self._sweep if sweeps else self._regression
 
     def _projects(self, plan: Plan, sampler: Sampler) -> bool:
         if plan.accuracy is None or self.settings.projection is False:
@@ -116,7 +116,7 @@ class Controller:
             basis = SpatialBasis(discrete, missed * accuracy)
             samples = ProjectedSamples(discrete, basis, plan.snapshots, work.solve, duals)
             samples.enrich(
-                lambda mesh: share * self._revised(plan, mesh),
+                lambda mesh: share * _revised(plan, mesh),
                 field_share * share * accuracy,
                 partial(work.points, plan.space.bases, plan.terms),
                 work.rng,
@@ -124,32 +124,17 @@ class Controller:
             )
             return samples
 
-    def _revised(self, plan: Plan, bubbles: float) -> float:
-        """Return the accuracy for a step whose reduced solutions show this error of the mesh."""
-        assert plan.accuracy is not None
-        if plan.aim is None:
-            return plan.accuracy
-        mesh = (
-            plan.space.mesh_weight
-            / MESH_WEIGHTS[plan.kind]
-            * SAFETY
-            * SATURATIONS[plan.kind]
-            * bubbles
-        )
-        return revised_aim(plan.accuracy * plan.overestimate, plan.aim, mesh) / plan.overestimate
-
     def fit(self, work: StepWork, plan: Plan, samples: SampleSource) -> SolutionFit:
-        method = self._methods["galerkin" if self._sweeps(plan) else "regression"]
         if self._quantities:
             goals = GoalSamples(self._on(work.discrete), samples)
-            names, own = list(self._quantities), method if self._sweeps(plan) else None
+            names, own = list(self._quantities), self._sweep if self._sweeps(plan) else None
             return fitted_goals(work, plan, goals, names, self._tolerance, self._regression, own)
         if plan.accuracy is None:
             with work.phase("fit"):
                 return mean_field(plan, samples)
         if isinstance(samples, ProjectedSamples):
-            plan = replace(plan, accuracy=self._revised(plan, samples.mesh_error))
-        return method.fit(work, plan, samples)
+            plan = replace(plan, accuracy=_revised(plan, samples.mesh_error))
+        return self._method(self._sweeps(plan)).fit(work, plan, samples)
 
     def refine(
         self, work: StepWork, plan: Plan, fit: SolutionFit, estimate: Estimate, target: float
@@ -159,8 +144,7 @@ class Controller:
             budget, indicators, targets = goal_budget(plan, fit, self._tolerance, target)
         else:
             budget, indicators = _energy_budget(plan, estimate, target)
-        method = self._methods["galerkin" if self._sweeps(plan) else "regression"]
-        steered = self._regression if self._quantities else method
+        steered = self._method(self._sweeps(plan) and not self._quantities)
         gain = budget.fit / (budget.target or 1.0)
         budget = replace(budget, most_gain=steered.most_gain(fit, gain))
         if not fit.is_mean_field and steered.is_dear(fit, gain):
@@ -177,11 +161,7 @@ class Controller:
         if fit.method == "galerkin" and not is_confirmed(plan.space):
             # The few points of a steering estimate add far more for chance than the last will.
             part = min(part, steering.CONFIRMED_CHANCE * SAFETY * float(estimate.alg))
-        following = self._planned_solution(following, fit, estimate, settled, part)
-        # Only an estimator that has not been corrected can be asked before the sweep.
-        is_asked = following.method == "galerkin" and following.space.estimator == "sampled"
-        is_asked &= fit.rates is None and float(estimate.flux) > 0
-        return replace(following, aim=settled.aim / float(estimate.flux) if is_asked else None)
+        return self._planned_solution(following, fit, estimate, settled, part)
 
     def _on_next_mesh(
         self,
@@ -220,17 +200,29 @@ class Controller:
         # A sweep has only the affine decomposition, which fails in a strong field's tails.
         has_failed = fit.method == "galerkin" and not (is_projectable and fit.is_on_target)
         sweeps = self._sweeps(plan) and not (has_failed and self.settings.method == "auto")
-        name = "galerkin" if sweeps else "regression"
-        terms, samples = self._methods[name].prepared(plan, fit, estimate, accuracy)
+        terms, samples = self._method(sweeps).prepared(plan, fit, estimate, accuracy)
+        # Only an estimator that has not been corrected can be asked before the sweep.
+        is_asked = sweeps and plan.space.estimator == "sampled" and fit.rates is None
         return replace(
             plan,
-            method=name,
+            aim=budget.aim / flux if is_asked and estimate.flux else None,
+            method="galerkin" if sweeps else "regression",
             terms=terms,
             num_samples=samples,
             accuracy=accuracy,
             overestimate=expected,
             projection_pays=is_projectable and _projection_pays(plan, fit, budget, samples),
         )
+
+
+def _revised(plan: Plan, bubbles: float) -> float:
+    """Return the accuracy for a step whose reduced solutions show this error of the mesh."""
+    assert plan.accuracy is not None
+    if plan.aim is None:
+        return plan.accuracy
+    weight = plan.space.mesh_weight / MESH_WEIGHTS[plan.kind]
+    mesh = weight * SAFETY * SATURATIONS[plan.kind] * bubbles
+    return revised_aim(plan.accuracy * plan.overestimate, plan.aim, mesh) / plan.overestimate
 
 
 def _energy_budget(

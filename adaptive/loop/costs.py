@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 import fem
 
-from ..problems import Problem
-from ..surrogates import Discretisation
 from . import steering
 
 
@@ -26,11 +24,6 @@ def exact_estimate(
 def sampled_estimate(elements: fem.Space) -> float:
     """On a tiny mesh it is a block of padding."""
     return float(steering.SAMPLED_COST * max(elements.weights.size, 4096))
-
-
-def sweep_suits(problem: Problem, space: Discretisation) -> bool:
-    """Whether a Galerkin sweep is expected to be quicker than regression."""
-    return not problem.is_opaque.any()
 
 
 def projection_pays(samples: float, nodes: float, dimension: int) -> bool:

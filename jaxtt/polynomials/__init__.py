@@ -2,8 +2,8 @@
 
 from .bases import Basis, Hermite, Legendre
 from .evaluation import evaluate
-from .far_draws import far_draws
 from .functional import Constant, FunctionalTT, degree_sizes
+from .importance import far_draws
 from .law import Law
 from .loading import load
 from .log_law import LogLaw, decades
