@@ -1,6 +1,5 @@
 """The factors θ_j(y) of an affine decomposition, and their trains on a Gauss grid."""
 
-import functools
 import itertools
 import math
 import warnings
@@ -180,7 +179,7 @@ class OpaqueFactors(Factors):
             points = np.array(list(itertools.product(*(rules[mode][0] for mode in own))))
             # With the weights, far points whose values dwarf the typical ones cannot spoil those.
             roots = [np.sqrt(rules[mode][1])[:, None] for mode in own]
-            weighted = values(points).T * functools.reduce(np.kron, roots, np.ones((1, 1))).T
+            weighted = values(points).T * np.prod(list(itertools.product(*roots)), axis=1).ravel()
             exactly = Truncation(1e-15, None, len(own), np.dtype(float))
             first, *others = decompose(weighted.reshape(-1, *sizes), exactly)
             found: Sequence[Any] = [first, *map(np.divide, others, roots)]
