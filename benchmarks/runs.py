@@ -18,6 +18,8 @@ from . import timing
 from .problems import paper_problem
 from .processes import peak_gigabytes, run_in_child
 
+_REGRESSION = adaptive.Settings(method="regression")  # The baseline needs its terms and samples.
+
 
 def whole_run(field: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
@@ -28,7 +30,7 @@ def whole_run(field: str) -> dict[str, Any]:
     # In turns, so that both meet the same load on the machine.
     ours, baseline = [], []
     for _ in range(3):
-        ours.append(timing.once(lambda: adaptive.solve(problem, tol=1e-3)))
+        ours.append(timing.once(lambda: adaptive.solve(problem, tol=1e-3, settings=_REGRESSION)))
         baseline.append(timing.once(lambda: _hindsight(problem, result.surrogate, terms, design)))
     (seconds, result), u = min(ours, key=lambda pair: pair[0]), result.surrogate
     certifying, certificate = timing.once(lambda: adaptive.certify_rms(problem, u))
@@ -61,7 +63,7 @@ def _last_design(problem: adaptive.Problem) -> tuple[adaptive.Result, Terms, Des
         return designs[-1][1]
 
     with mock.patch.object(Design, "extended", recording):
-        return adaptive.solve(problem, tol=1e-3), *designs[-1]
+        return adaptive.solve(problem, tol=1e-3, settings=_REGRESSION), *designs[-1]
 
 
 def first_run(field: str, cache: str) -> dict[str, Any]:
@@ -69,7 +71,9 @@ def first_run(field: str, cache: str) -> dict[str, Any]:
     jax.config.update("jax_compilation_cache_dir", cache)
     use_disk_cache()
     compilations = timing.Compilations()
-    seconds = timing.once(lambda: adaptive.solve(paper_problem(field), tol=1e-3))[0]
+    seconds = timing.once(
+        lambda: adaptive.solve(paper_problem(field), tol=1e-3, settings=_REGRESSION)
+    )[0]
     return {"seconds": seconds, "compilations": compilations.count}
 
 
