@@ -21,14 +21,7 @@ FULL: dict[str, tuple[str, list[Any]]] = {}
 for size in ("small", "medium", "large"):
     for name in ("round", "round_sum", "dot", "gather", "evaluate"):
         FULL[f"algebra/{name}/{size}"] = ("algebra.race", [name, size])
-    for name in (
-        "als_sweep",
-        "fit",
-        "projection",
-        "galerkin_sweep",
-        "sampled_estimator",
-        "exact_estimator",
-    ):
+    for name in KERNELS:
         FULL[f"kernels/{name}/{size}"] = ("kernels.measure", [name, size])
 for name in ("borehole", "piston"):
     FULL[f"regression/{name}"] = ("regression.race", [name, True])

@@ -23,7 +23,7 @@ _DRAWN_TERMS = 256  # stand for the train's, where validation points are drawn
 
 
 class GalerkinSweep:
-    """It needs projected samples, and starts from nothing in each step."""
+    """Finds each step's train anew, by one sweep over the projected samples' reduced system."""
 
     def __init__(self, settings: Settings) -> None:
         self._most_rank = min(max(settings.max_samples // DRAWS_PER_RANK, 1), settings.max_rank)

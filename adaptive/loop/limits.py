@@ -4,7 +4,6 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 
 import fem
 from fem.solving import interrupted_by
@@ -29,9 +28,9 @@ class Limits:
 
     def cost_of_fit(self, history: Sequence[Step], samples: int) -> tuple[float, float]:
         last = history[-1]
-        return (self.fit_cost or partial(regression_cost, last.samples, last.seconds["fit"]))(
-            samples
-        )
+        if self.fit_cost is None:
+            return regression_cost(last.samples, last.seconds["fit"], samples)
+        return self.fit_cost(samples)
 
     def seconds_of_step(
         self, history: Sequence[Step], nodes: int, samples: int, solves: int

@@ -30,9 +30,8 @@ def tails_of(problem: Problem, rtol: float, degrees: Sequence[int]) -> Tails | N
     # only beyond that. Within, its bands would look like those of a moment that does not exist.
     pairs = zip(problem.laws, degrees, strict=True)
     degree = max((k for law, k in pairs if np.isinf(law.support).any()), default=0)
-    return Tails(
-        shares / shares.sum(), min(max(reach(rtol), 2 * (degree + 3) ** 0.5 + 1), reach(1e-16)), 8
-    )
+    beyond_zeros, farthest = 2 * (degree + 3) ** 0.5 + 1, reach(1e-16)
+    return Tails(shares / shares.sum(), min(max(reach(rtol), beyond_zeros), farthest), 8)
 
 
 def validation_points(

@@ -22,7 +22,7 @@ _MODES = 64  # whose lines are solved together
 
 @dataclass(frozen=True, eq=False)
 class Degrees:
-    """What the lines show. Errors are mean squares in the energy norm."""
+    """Each parameter's Gauss rule and interpolation errors, as mean squares in the energy norm."""
 
     sizes: Int[np.ndarray, " modes"]
     """The numbers of Gauss points, each one more than a degree."""
@@ -92,11 +92,9 @@ def _definite_range(
     """Return each point's nearest at which most lines are definite, and the range of those."""
     numbers = np.arange(len(points))
     first, last = numbers[is_definite.mean(axis=0) >= min(0.5, is_definite.mean())][[0, -1]]
-    ends = np.concatenate([[-np.inf], points[1:-1], [np.inf]])
-    return numbers.clip(first, last), (
-        min(ends[first], points[first]),
-        max(ends[last], points[last]),
-    )
+    lower = points[first] if first > 0 else -np.inf
+    upper = points[last] if last < numbers[-1] else np.inf
+    return numbers.clip(first, last), (lower, upper)
 
 
 def _interpolation_errors(

@@ -35,7 +35,7 @@ class GalerkinSolution:
         function: the solution x(y), with one output for each unknown.
         error: its relative root mean square error in the norm √(xᵀA(y)x), at fresh draws, with
             an allowance for their chance.
-        converged: whether that is within the tolerance.
+        converged: whether that is within the tolerance, and the system is almost always definite.
     """
 
     function: FunctionalTT

@@ -63,7 +63,8 @@ def sweep(
     """
     degrees = choose_degrees(system, factors, bases, _DEGREE_SHARE * tol, offset, rng)
     sizes = degrees.sizes.copy()
-    sizes[0] = max(sizes[0], 2 if (sizes == 1).all() else 1)  # Some core must hold the solution.
+    if (sizes == 1).all():
+        sizes[0] = 2  # Some core must hold the solution.
     grid = Grid(tuple(bases), tuple(sizes.tolist()), degrees.bounds)
     modes = np.flatnonzero(sizes > 1).tolist()
     train = factors.train(grid, _FACTOR_SHARE * tol)
@@ -83,7 +84,7 @@ def sweep(
         is_capped |= rank == max_rank and error > allowed * shares[k]
         allowed -= min(error, allowed * shares[k])
         if is_capped and rank_after_cap:
-            rank = min(rank, max_rank := rank_after_cap)
+            rank, max_rank = min(rank, rank_after_cap), rank_after_cap
         reduced, at_points = bond.projected(rank)
         values.append(at_points)
     values.append(reduced.solutions(train[-1][:, :, 0].T)[0].T[:, :, None])
